@@ -1,0 +1,79 @@
+"""Every option of a run, once: the flags, the Python keywords and the settings file share it."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError, model_validator
+
+from sr_dask.errors import InputError
+from sr_dask.settings.camera import CameraOptions
+from sr_dask.settings.method import MethodOptions
+from sr_dask.settings.output import OutputOptions
+from sr_dask.settings.reading import ReadingOptions
+from sr_dask.settings.registration import RegistrationOptions
+from sr_dask.settings.running import RunningOptions
+
+STAGES = ("ingest", "register", "calibrate", "solve")
+
+
+class Settings(
+    RunningOptions, MethodOptions, OutputOptions, CameraOptions, RegistrationOptions, ReadingOptions
+):
+    """The options of a run."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Settings:
+        if self.extent == "reference" and self.reference is None:
+            raise ValueError("--extent reference needs --reference FILE or --reference mean")
+        if self.workers and self.scheduler:
+            raise ValueError("--workers sizes a local cluster, so it cannot go with --scheduler")
+        if self.bounds and (self.bounds[0] == self.bounds[2] or self.bounds[1] == self.bounds[3]):
+            raise ValueError("--bounds X0 Y0 X1 Y1 must enclose an area")
+        return self
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Settings:
+        """Checked settings, or an `InputError` that names the option at fault."""
+        for name in options:
+            if name not in cls.model_fields:
+                nearest = difflib.get_close_matches(name, cls.model_fields, n=1)
+                hint = f"Did you mean {nearest[0]}?" if nearest else "See sr-dask run --help."
+                raise InputError(f"There is no option {name}. {hint}")
+        if isinstance(options.get("noise"), int | float):
+            options = {**options, "noise": [options["noise"]]}
+        try:
+            return cls(**options)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            cause = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            where = f"{flag(str(fault['loc'][0]))} is {fault['input']}: " if fault["loc"] else ""
+            raise InputError(f"{where}{cause}.") from None
+
+    def shaping(self, stage: str) -> dict[str, Any]:
+        """The options of `stage` that are not at their defaults.
+
+        Defaults are left out so that a new option does not outdate what users have stored.
+        """
+        changed = self.model_dump(mode="json", exclude_defaults=True)
+        return {name: value for name, value in changed.items() if about(name)["stage"] == stage}
+
+
+def about(name: str) -> dict[str, Any]:
+    """The stage and metavar of an option."""
+    extra = Settings.model_fields[name].json_schema_extra
+    assert isinstance(extra, dict)
+    return extra
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+INGEST_OPTIONS = tuple(
+    name
+    for name in Settings.model_fields
+    if about(name)["stage"] in ("ingest", "cluster") and name != "until"
+)

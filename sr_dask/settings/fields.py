@@ -1,0 +1,25 @@
+"""How an option is declared."""
+
+from __future__ import annotations
+
+import os
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+PathText = Annotated[
+    str,
+    BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value),
+]
+
+
+def option(stage: str, default: Any, text: str, metavar: Any = None, **limits: Any) -> Any:
+    """A setting that shapes the outcome of `stage` and those after it, or of none if "cluster"."""
+    extra = {"stage": stage, "metavar": metavar}
+    return Field(default, description=text, json_schema_extra=extra, **limits)
+
+
+class Options(BaseModel):
+    """A group of options. None means that the run finds the value itself."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)

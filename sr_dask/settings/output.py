@@ -1,0 +1,30 @@
+"""Options for the output grid."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from sr_dask.settings.fields import Options, option
+
+
+class OutputOptions(Options):
+    scale: float = option(
+        "calibrate", 2.0, "output pixels to a frame pixel, 1 to 4", "S", ge=1, le=4
+    )
+    extent: Literal["union", "reference"] = option(
+        "solve", "union", "cover all frames, or only the reference"
+    )
+    bounds: tuple[float, float, float, float] | None = option(
+        "solve",
+        None,
+        "solve only this region, in the output's CRS (with none, in the output's x and y)",
+        ("X0", "Y0", "X1", "Y1"),
+    )
+    tile: int | None = option(
+        "solve",
+        None,
+        "side of a tile and of a stored chunk, in output pixels",
+        "PIXELS",
+        ge=32,
+        le=4096,
+    )

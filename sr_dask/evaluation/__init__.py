@@ -1,0 +1,1 @@
+"""Simulated stacks with a known answer, and measures of quality."""

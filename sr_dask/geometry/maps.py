@@ -1,0 +1,123 @@
+"""From a frame's pixels to the mosaic, and back.
+
+    frame --field--> --lens--> --bend--> --matrix--> plane --pin--> canvas --zoom--> grid
+
+The plane is where the bundle adjustment works. The canvas is the mosaic at the frames' own
+resolution: the plane itself, or the pixels of the reference frame if one is pinned.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sr_dask.geometry.grid import Shape, Window
+from sr_dask.geometry.mesh import Mesh
+from sr_dask.geometry.transforms import centring, fit, project
+from sr_dask.records import Array
+
+LENS_REACH = 1.2  # squared radius (1 at a corner) past which the lens polynomial is held constant
+BEND_REACH = 1.5  # the same for a bend, along each axis
+BEND_NEGLIGIBLE_PX = 1e-3
+BEND_DEGREE = 4  # follows a change of UTM zone over a whole Sentinel-2 tile
+INVERSE_STEPS = 12  # each fixed-point step gains about a digit on a real lens
+FIELD_INVERSE_STEPS = 4
+
+
+def lens_factor(squared_radius: np.ndarray, lens: np.ndarray) -> np.ndarray:
+    """How far the radial terms `lens[..., :2]` move a point outward, as a factor on its radius."""
+    r2 = np.minimum(squared_radius, LENS_REACH)
+    return 1 + r2 * (lens[..., 0] + r2 * lens[..., 1])
+
+
+def _monomials(unit: np.ndarray) -> np.ndarray:
+    x, y = np.moveaxis(np.clip(unit, -BEND_REACH, BEND_REACH), -1, 0)
+    powers = [(i, j) for i in range(BEND_DEGREE + 1) for j in range(BEND_DEGREE + 1 - i)]
+    return np.stack([x**i * y**j for i, j in powers], axis=-1)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A frame's map to the plane.
+
+    `lens` holds two radial terms. `bend` is a polynomial for what no matrix can express in the
+    stated georeferencing, such as another CRS.
+    """
+
+    shape: Shape
+    matrix: Array
+    lens: tuple[float, float] = (0.0, 0.0)
+    bend: Array | None = None
+
+    @classmethod
+    def through(cls, shape: Shape, frame_xy: np.ndarray, plane_xy: np.ndarray) -> Placement:
+        """The placement that follows a smooth map, given at a lattice of points."""
+        matrix = fit("affine", frame_xy, plane_xy)
+        rest = project(np.linalg.inv(matrix), plane_xy) - frame_xy
+        if np.abs(rest).max() < BEND_NEGLIGIBLE_PX:
+            return cls(shape, matrix)
+        terms = _monomials(project(centring(shape), frame_xy))
+        return cls(shape, matrix, bend=np.linalg.lstsq(terms, rest, rcond=None)[0])
+
+    def straighten(self, xy: np.ndarray) -> np.ndarray:
+        """Frame points with lens and bend taken out: what `matrix` applies to."""
+        if any(self.lens):
+            centre = np.array(self.shape[::-1]) / 2
+            arm = xy - centre
+            squared_radius = (arm[..., 0] ** 2 + arm[..., 1] ** 2) / (centre @ centre)
+            xy = centre + arm * lens_factor(squared_radius, np.array(self.lens))[..., None]
+        if self.bend is not None:
+            xy = xy + _monomials(project(centring(self.shape), xy)) @ self.bend
+        return xy
+
+    def to_plane(self, xy: np.ndarray) -> np.ndarray:
+        return project(self.matrix, self.straighten(xy))
+
+    def from_plane(self, xy: np.ndarray) -> np.ndarray:
+        straight = guess = project(np.linalg.inv(self.matrix), xy)
+        if any(self.lens) or self.bend is not None:
+            for _ in range(INVERSE_STEPS):
+                miss = straight - self.straighten(guess)
+                guess = guess + miss
+                if not miss.size or np.abs(miss).max() < 1e-5:
+                    break
+        return guess
+
+    def footprint(self) -> np.ndarray:
+        """The frame's outline on the plane."""
+        return self.to_plane(Window.of(self.shape).outline())
+
+
+@dataclass(frozen=True)
+class FrameMap:
+    """The whole chain, from an array of a frame's pixels to a grid."""
+
+    placement: Placement
+    pin: Placement | None = None
+    canvas_to_grid: np.ndarray = field(default_factory=lambda: np.eye(3))
+    array_to_frame: np.ndarray = field(default_factory=lambda: np.eye(3))
+    displacement: Mesh | None = None
+
+    def forward(self, xy: np.ndarray) -> np.ndarray:
+        xy = project(self.array_to_frame, xy)
+        if self.displacement is not None:
+            xy = xy + self.displacement.at(xy)
+        xy = self.placement.to_plane(xy)
+        return project(self.canvas_to_grid, self.pin.from_plane(xy) if self.pin else xy)
+
+    def inverse(self, xy: np.ndarray) -> np.ndarray:
+        xy = project(np.linalg.inv(self.canvas_to_grid), xy)
+        xy = displaced = self.placement.from_plane(self.pin.to_plane(xy) if self.pin else xy)
+        if self.displacement is not None:
+            for _ in range(FIELD_INVERSE_STEPS):
+                xy = displaced - self.displacement.at(xy)
+        return project(np.linalg.inv(self.array_to_frame), xy)
+
+    def pixel_size(self) -> float:
+        """The side of one array pixel at the frame's centre, in grid pixels."""
+        centre = project(
+            np.linalg.inv(self.array_to_frame), np.array(self.placement.shape[::-1]) / 2
+        )
+        here, *beside = self.forward(centre + np.array([[0, 0], [1, 0], [0, 1]]))
+        return float(np.sqrt(abs(np.linalg.det(np.array(beside) - here))))

@@ -1,0 +1,84 @@
+"""Plane transforms as 3x3 matrices, and the families that registration chooses between."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sr_dask.geometry.grid import Shape
+
+
+def _generator(*entries: tuple[int, int, int]) -> np.ndarray:
+    matrix = np.zeros((3, 3))
+    for row, column, value in entries:
+        matrix[row, column] = value
+    return matrix
+
+
+GENERATORS = np.array(
+    [
+        _generator((0, 2, 1)),
+        _generator((1, 2, 1)),
+        _generator((0, 1, -1), (1, 0, 1)),
+        _generator((0, 0, 1), (1, 1, 1)),
+        _generator((0, 0, 1), (1, 1, -1)),
+        _generator((0, 1, 1), (1, 0, 1)),
+        _generator((2, 0, 1)),
+        _generator((2, 1, 1)),
+    ]
+)
+"""Small motions: shift, turn, zoom, stretch, shear and tilt. A model uses the first few."""
+
+MODEL_SIZES = {"translation": 2, "rigid": 3, "similarity": 4, "affine": 6, "homography": 8}
+
+
+def project(matrix: np.ndarray, xy: np.ndarray) -> np.ndarray:
+    """Apply one 3x3 matrix to points (..., 2), or one matrix (n, 3, 3) to each point (n, 2)."""
+    x, y = xy[..., 0], xy[..., 1]
+    u, v, w = (matrix[..., i, 0] * x + matrix[..., i, 1] * y + matrix[..., i, 2] for i in range(3))
+    return np.stack([u / w, v / w], axis=-1)
+
+
+def zoom(factor: float, shift: np.ndarray | tuple[float, float] = (0, 0)) -> np.ndarray:
+    """The matrix of `xy * factor + shift`."""
+    return np.array([[factor, 0, shift[0]], [0, factor, shift[1]], [0, 0, 1]], float)
+
+
+def centring(shape: Shape) -> np.ndarray:
+    """From a frame's pixels to units in which its centre is 0 and its corners are 1 away."""
+    radius = float(np.hypot(*shape)) / 2
+    return zoom(1 / radius, (-shape[1] / 2 / radius, -shape[0] / 2 / radius))
+
+
+def from_opencv(xy: np.ndarray) -> np.ndarray:
+    """OpenCV puts (0, 0) at the centre of the first pixel; we put it at the outer corner."""
+    return np.asarray(xy, float) + 0.5
+
+
+def fit(
+    model: str, source: np.ndarray, target: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """The least-squares matrix of the named model that takes `source` points to `target`."""
+    weights = np.ones(len(source)) if weights is None else weights
+    centres = [np.average(points, axis=0, weights=weights) for points in (source, target)]
+    p, q = source - centres[0], target - centres[1]
+    core = np.eye(3)
+    if model in ("rigid", "similarity"):
+        z, w = p @ [1, 1j], q @ [1, 1j]
+        turn = np.sum(weights * w * z.conj()) / max(np.sum(weights * abs(z) ** 2), 1e-30)
+        turn = np.exp(1j * np.angle(turn)) if model == "rigid" else turn
+        core[:2, :2] = [[turn.real, -turn.imag], [turn.imag, turn.real]]
+    elif model != "translation":
+        spreads = [max(float(points.std()), 1e-30) for points in (p, q)]
+        core = _fit_linear(p / spreads[0], q / spreads[1], weights, MODEL_SIZES[model])
+        core = zoom(spreads[1]) @ core @ zoom(1 / spreads[0])
+    return zoom(1, centres[1]) @ core @ zoom(1, -centres[0])
+
+
+def _fit_linear(p: np.ndarray, q: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
+    rows = np.zeros((len(p), 2, 8))
+    rows[:, 0, :3] = rows[:, 1, 3:6] = np.column_stack([p, np.ones(len(p))])
+    rows[:, :, 6:] = -q[:, :, None] * p[:, None, :]
+    root = np.sqrt(weights)[:, None]
+    design = (rows[..., :size] * root[..., None]).reshape(-1, size)
+    solution = np.linalg.lstsq(design, (q * root).ravel(), rcond=None)[0]
+    return np.concatenate([solution, np.zeros(8 - size), [1]]).reshape(3, 3)

@@ -1,0 +1,1 @@
+"""The camera model: blur, noise, and the forward operator with its kernels."""

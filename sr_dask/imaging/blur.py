@@ -1,0 +1,107 @@
+"""The camera's blur, as a filter on the output grid."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from sr_dask.records import Array
+
+DETECTOR_VARIANCE = 1 / 12  # of a square detector, in frame px²
+_FREQUENCIES = np.linspace(0, 0.5, 65)  # cycles an output pixel, at which a filter is fitted
+
+
+@dataclass(frozen=True)
+class Blur:
+    """A filter on the output grid: one axis of a separable kernel, or a whole 2-D one."""
+
+    taps: np.ndarray
+
+    @property
+    def radius(self) -> int:
+        return len(self.taps) // 2
+
+    def apply(self, image: np.ndarray) -> np.ndarray:
+        """Blur each plane of `image` (bands, rows, columns), taken as zero outside."""
+        return _correlate(image, np.flip(self.taps))
+
+    def adjoint(self, image: np.ndarray) -> np.ndarray:
+        return _correlate(image, self.taps)
+
+    def response(self, size: int) -> np.ndarray:
+        """The magnitude of the transfer function at the frequencies of a `size` by `size` FFT."""
+        kernel = self.taps if self.taps.ndim == 2 else np.outer(self.taps, self.taps)
+        phases = np.exp(2j * np.pi * np.outer(np.fft.fftfreq(size), np.arange(len(kernel))))
+        return np.abs(phases @ kernel @ phases.T)
+
+
+def _correlate(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    out, taps = np.empty_like(image), np.ascontiguousarray(taps, np.float32)
+    for plane, target in zip(image, out, strict=True):
+        if taps.ndim == 1:
+            cv2.sepFilter2D(plane, -1, taps, taps, target, borderType=cv2.BORDER_CONSTANT)
+        else:
+            cv2.filter2D(plane, -1, taps, target, borderType=cv2.BORDER_CONSTANT)
+    return out
+
+
+@dataclass(frozen=True)
+class Psf:
+    """A frame's point spread function: Gaussian optics of `sigma` frame px, and a square detector.
+
+    A measured `kernel`, whose samples are `kernel_pitch` frame px apart, takes the place of the
+    detector; `sigma` is then any further blur.
+    """
+
+    sigma: float
+    kernel: Array | None = None
+    kernel_pitch: float = 1.0
+
+    @classmethod
+    def from_mtf(cls, at_nyquist: float) -> Psf:
+        """The PSF whose whole transfer function, detector included, has this value at Nyquist."""
+        optics = min(at_nyquist / float(np.sinc(0.5)), 1.0)
+        return cls(math.sqrt(abs(2 * math.log(optics))) / math.pi)
+
+    def on_grid(self, pixel_size: float) -> Blur:
+        """The filter which, followed by B-spline sampling, acts as this PSF does on the ground.
+
+        `pixel_size` is a frame pixel's side in output pixels. An output pixel is itself the mean
+        over its square and the spline blurs too, so both are divided out.
+        """
+        f = _FREQUENCIES
+        spline = np.sqrt(sum(np.sinc(f + alias) ** 6 for alias in range(-3, 4)))
+        wanted = np.exp(-2 * (np.pi * self.sigma * pixel_size * f) ** 2) / spline
+        if self.kernel is None:
+            wanted *= np.sinc(max(pixel_size, 1) * f) / np.sinc(f)
+        radius = max(math.ceil(pixel_size * (2.5 * self.sigma + 0.5)), 2)
+        taps = _fit_taps(wanted, radius)
+        if self.kernel is None:
+            return Blur(taps)
+        measured = _resampled(self.kernel, self.kernel_pitch * pixel_size)
+        whole = _correlate(np.pad(measured, radius)[None], taps)[0]
+        return Blur(whole / whole.sum())
+
+
+def _fit_taps(response: np.ndarray, radius: int) -> np.ndarray:
+    """The symmetric filter of unit sum nearest to `response`, above all at low frequencies."""
+    basis = 2 * np.cos(2 * np.pi * np.outer(_FREQUENCIES, np.arange(1, radius + 1))) - 2
+    weight = 1 / (_FREQUENCIES + 0.05) ** 2
+    side = np.linalg.lstsq(basis * weight[:, None], (response - 1) * weight, rcond=None)[0]
+    return np.concatenate([side[::-1], [1 - 2 * side.sum()], side]).astype(np.float32)
+
+
+def _resampled(kernel: np.ndarray, pitch: float) -> np.ndarray:
+    """A kernel whose samples are `pitch` px apart, band-limited onto whole pixels."""
+    radius = math.ceil(max(kernel.shape) * pitch / 2)
+    rows, columns = (
+        np.sinc(
+            (np.arange(-radius, radius + 1)[:, None] - (np.arange(n) - (n - 1) / 2) * pitch)
+            / max(pitch, 1)
+        )
+        for n in kernel.shape
+    )
+    return (rows @ kernel @ columns.T).astype(np.float32)

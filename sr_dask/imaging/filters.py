@@ -1,0 +1,81 @@
+"""Small filters on float32 images whose last two axes are rows and columns."""
+
+from __future__ import annotations
+
+import math
+
+import cv2
+import numpy as np
+
+TINY = np.float32(1e-12)
+MAD_TO_SIGMA = 1.4826
+
+
+def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
+    """Gaussian blur of each plane, cut off at 2.5 sigma, with mirrored borders."""
+    image = np.ascontiguousarray(image, np.float32)
+    size = 2 * math.ceil(2.5 * sigma) + 1
+    out = np.empty_like(image)
+    for index in np.ndindex(image.shape[:-2]):
+        cv2.GaussianBlur(image[index], (size, size), sigma, out[index], sigma, cv2.BORDER_REFLECT)
+    return out
+
+
+def local_mean(image: np.ndarray, weight: np.ndarray, sigma: float) -> np.ndarray:
+    """The Gaussian-weighted mean of the pixels that have weight; 0 where there is none."""
+    return smooth(image * weight, sigma) / (smooth(weight, sigma) + TINY)
+
+
+def band_pass(image: np.ndarray, fine: float, coarse: float) -> np.ndarray:
+    """Detail between two Gaussian scales. NaN pixels are ignored, and come out as 0."""
+    valid = np.isfinite(image)
+    if valid.all():
+        return smooth(image, fine) - smooth(image, coarse)
+    weight, filled = valid.astype(np.float32), np.where(valid, image, np.float32(0))
+    return (local_mean(filled, weight, fine) - local_mean(filled, weight, coarse)) * weight
+
+
+def reduce(image: np.ndarray, factor: int) -> np.ndarray:
+    """Means of the finite pixels in blocks; NaN where under half of a block is finite."""
+    if factor == 1:
+        return image
+    rows, columns = (-(-n // factor) for n in image.shape[-2:])
+    room = ((0, rows * factor - image.shape[-2]), (0, columns * factor - image.shape[-1]))
+    out = np.empty((*image.shape[:-2], rows, columns), np.float32)
+    for index in np.ndindex(image.shape[:-2]):
+        plane = np.pad(image[index].astype(np.float32, copy=False), room, mode="edge")
+        valid = np.isfinite(plane)
+        total, share = (
+            cv2.resize(part, (columns, rows), interpolation=cv2.INTER_AREA)
+            for part in (np.where(valid, plane, np.float32(0)), valid.astype(np.float32))
+        )
+        out[index] = np.where(share >= 0.5, total / (share + TINY), np.nan)
+    return out
+
+
+def extend(image: np.ndarray, valid: np.ndarray, reach: int) -> np.ndarray:
+    """Continue the valid pixels smoothly for `reach` pixels into the others. The rest are 0."""
+    if valid.all():
+        return image
+    out, known = np.where(valid, image, np.float32(0)), valid
+    sigma = 0.8
+    while not known.all():
+        weight = known.astype(np.float32)
+        near = ~known & (smooth(weight, sigma) > 0)
+        out = np.where(near, local_mean(out, weight, sigma), out)
+        known = known | near
+        reach -= math.ceil(2.5 * sigma)
+        sigma *= 2
+        if reach <= 0:
+            break
+    return out
+
+
+def erode(valid: np.ndarray, radius: int) -> np.ndarray:
+    """The valid pixels with no invalid one within `radius`. The border counts as valid."""
+    return cv2.erode(valid.astype(np.uint8), np.ones((2 * radius + 1,) * 2, np.uint8)) > 0
+
+
+def robust_sigma(values: np.ndarray) -> float:
+    """The standard deviation of zero-mean values, whatever a minority of them does."""
+    return MAD_TO_SIGMA * float(np.median(np.abs(values))) if values.size else 0.0

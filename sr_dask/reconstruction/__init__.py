@@ -1,0 +1,1 @@
+"""Solvers that turn the frames under one tile into an image. Arrays in, arrays out."""

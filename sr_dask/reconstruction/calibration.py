@@ -1,0 +1,53 @@
+"""What the solver needs to know of the camera and the ground, fixed once for the whole mosaic."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sr_dask.imaging.blur import Psf
+from sr_dask.records import Array
+
+
+@dataclass(frozen=True)
+class LayerModel:
+    """Bands that share a pixel grid, in the mosaic's units.
+
+    A view holds `(value - centre) / noise`. `gradients` is the covariance between bands of the
+    step from one frame pixel to the next. By frame, `frame_noise` is each band's own noise, and
+    `frame_blur` the variance in frame px² by which it is blurrier than `psf`.
+    """
+
+    bands: tuple[int, ...]
+    centre: Array
+    noise: Array
+    gradients: Array
+    psf: Psf
+    strength: float = 1.0
+    frame_noise: dict[int, Array] = field(default_factory=dict)
+    frame_blur: dict[int, float] = field(default_factory=dict)
+
+    def components(self) -> tuple[np.ndarray, np.ndarray]:
+        """A rotation of the views' bands that decorrelates their detail, strongest first.
+
+        Also each component's typical step between frame pixels. Noise stays white under it.
+        """
+        variances, vectors = np.linalg.eigh(self.gradients / np.outer(self.noise, self.noise))
+        vectors = vectors * np.where(vectors.sum(axis=0) < 0, -1, 1)
+        # The step between two noisy pixels has a variance of 2 even on flat ground.
+        detail = np.sqrt(np.maximum(variances - 2, 0.2 * np.maximum(variances, 1)))
+        return vectors.T[::-1].astype(np.float32), detail[::-1]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A model for each layer, and what the frames can resolve.
+
+    `resolution_gain` is the finest detail that two halves of the frames agree on, over the frames'
+    Nyquist frequency; None if it could not be measured. `warnings` are for the user.
+    """
+
+    layers: tuple[LayerModel, ...]
+    resolution_gain: float | None = None
+    warnings: tuple[str, ...] = ()

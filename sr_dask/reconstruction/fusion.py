@@ -1,0 +1,77 @@
+"""The data term: one pass over the frames, after which the solver no longer needs them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from sr_dask.imaging.blur import Blur
+from sr_dask.imaging.sampling import inside, sample, spread
+from sr_dask.imaging.stencil import Stencil, StencilBuilder
+from sr_dask.reconstruction.views import Tile, View
+
+Loss = Callable[[View, np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From a view, its prediction, residual and noise weights: the residual and weights to use."""
+
+
+@dataclass(frozen=True)
+class DataTerm:
+    """`sum(W * (residual - S H change)**2) / 2` over all frames, for a change to an image.
+
+    Working on the change keeps float32 exact enough whatever the image's own level.
+    `density` is the weight that falls on each pixel.
+    """
+
+    classes: tuple[tuple[Blur, Stencil], ...]
+    pull: np.ndarray
+    density: np.ndarray
+
+    def normal(self, change: np.ndarray) -> np.ndarray:
+        """The product of the Hessian with `change`."""
+        parts = [blur.adjoint(stencil.apply(blur.apply(change))) for blur, stencil in self.classes]
+        return sum(parts[1:], parts[0]) if parts else np.zeros_like(change)
+
+    def bound(self) -> np.ndarray:
+        """A diagonal that is at least the Hessian."""
+        total = np.zeros_like(self.density)
+        for blur, stencil in self.classes:
+            magnitude = Blur(np.abs(blur.taps))
+            gain = float(magnitude.taps.sum()) ** (2 // magnitude.taps.ndim)
+            total += gain * magnitude.adjoint(stencil.row_sums()[None])[0]
+        return total
+
+
+def compare(
+    view: View, blurred: np.ndarray, margin: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A view's positions, its prediction from the blurred image, and its weights.
+
+    Samples within `margin` of the tile's edge depend on pixels outside it, and get no weight.
+    """
+    xy = view.positions()
+    return xy, sample(blurred, xy), view.weight * inside(xy, blurred.shape, margin)
+
+
+def fuse(tile: Tile, image: np.ndarray, loss: Loss) -> DataTerm:
+    """Linearise the data term about `image`, with the weights that `loss` gives."""
+    builders: dict[int, StencilBuilder] = {}
+    blurred: dict[int, np.ndarray] = {}
+    pulls: dict[int, np.ndarray] = {}
+    for view in tile.views:
+        k, blur = view.blur, tile.blurs[view.blur]
+        if k not in builders:
+            builders[k], blurred[k] = StencilBuilder(tile.shape), blur.apply(image)
+            pulls[k] = np.zeros_like(image)
+        xy, predicted, weight = compare(view, blurred[k], blur.radius + 2)
+        residual, weight = loss(view, predicted, view.pixels - predicted, weight)
+        builders[k].add(xy, weight)
+        spread(residual * weight, xy, pulls[k])
+    classes, pull, density = [], np.zeros_like(image), np.zeros(tile.shape, np.float32)
+    for k in sorted(builders):
+        stencil = builders.pop(k).build()
+        classes.append((tile.blurs[k], stencil))
+        pull += tile.blurs[k].adjoint(pulls[k])
+        density += stencil.row_sums()
+    return DataTerm(tuple(classes), pull, density)

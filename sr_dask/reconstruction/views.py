@@ -1,0 +1,119 @@
+"""What a method sees of one frame under one tile."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from sr_dask.geometry.grid import Shape, Window
+from sr_dask.geometry.mesh import Mesh
+from sr_dask.imaging.blur import Blur
+from sr_dask.imaging.filters import extend
+from sr_dask.imaging.sampling import interpolate, look_up
+
+
+@dataclass(frozen=True)
+class View:
+    """A window of one frame, on the frame's own pixel grid.
+
+    `pixels` (bands, rows, columns) are corrected for brightness, centred, and in units of the
+    stack's typical noise. `weight` is the inverse of each pixel's noise variance in those units,
+    and 0 where it is masked. `blur` indexes `Tile.blurs`.
+
+    The frame lies within `extent` of the tile. `from_tile` and `priority` are functions of position
+    in that extent; `priority` says how much this frame is preferred there when frames disagree.
+    """
+
+    frame: int
+    pixels: np.ndarray
+    weight: np.ndarray
+    to_tile: Mesh
+    extent: Window
+    from_tile: Mesh
+    priority: Mesh
+    blur: int = 0
+    pinned: bool = False
+
+    @property
+    def nbytes(self) -> int:
+        meshes = (self.to_tile, self.from_tile, self.priority)
+        return self.pixels.nbytes + self.weight.nbytes + sum(mesh.nodes.nbytes for mesh in meshes)
+
+    def positions(self) -> np.ndarray:
+        """Where each pixel's centre lies in the tile, as (2, rows, columns)."""
+        return self.to_tile.dense((self.weight.shape[0], self.weight.shape[1]))
+
+    def seen(self) -> np.ndarray:
+        """Which pixels of the extent lie in an unmasked pixel of the frame."""
+        return look_up(self.weight > 0, self.from_tile.dense(self.extent.shape))
+
+    def warped(self, cell: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Bicubic values over the extent in squares of `cell` pixels, and which the frame sees."""
+        shape = self.extent.scaled(1 / cell).shape
+        xy, valid = self.from_tile.dense(shape, cell), self.weight > 0
+        return interpolate(extend(self.pixels, valid, 2), xy), look_up(valid, xy)
+
+
+@dataclass(frozen=True)
+class Tile:
+    """One problem for a method: a tile with its halo, and the frames under it.
+
+    `views` can be gone through many times, in frame order, and need not fit in memory.
+    `pixel_size` is the side of a typical frame pixel in tile pixels.
+    """
+
+    shape: Shape
+    bands: int
+    pixel_size: float
+    blurs: tuple[Blur, ...]
+    views: Iterable[View]
+
+    @property
+    def cell(self) -> int:
+        return cell_size(self.pixel_size)
+
+    def changed(self, change: Callable[[View], View | None]) -> Tile:
+        """The same tile, with each view changed as it is used, or left out for None."""
+        return replace(self, views=_Changed(self.views, change))
+
+    def coverage(self) -> np.ndarray:
+        """How many frames see each pixel."""
+        count = np.zeros(self.shape, np.uint32)
+        for view in self.views:
+            count[view.extent.slices] += view.seen()
+        return count
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A method's answer for a tile, in the units of its views. `sigma` is a standard deviation."""
+
+    image: np.ndarray
+    sigma: np.ndarray | None = None
+
+
+class Method(Protocol):
+    """A way to reconstruct. It is a small value that travels with each task."""
+
+    def halo(self, pixel_size: float) -> int:
+        """How many pixels around a tile it needs so that neighbouring tiles agree."""
+
+    def solve(self, tile: Tile) -> Estimate:
+        """The image. What it holds where no frame sees the ground is ignored."""
+
+
+@dataclass(frozen=True)
+class _Changed:
+    views: Iterable[View]
+    change: Callable[[View], View | None]
+
+    def __iter__(self) -> Iterator[View]:
+        return (new for view in self.views if (new := self.change(view)) is not None)
+
+
+def cell_size(pixel_size: float) -> int:
+    """Whole tile pixels to a frame pixel. A tile's edges lie on multiples of it."""
+    return max(int(pixel_size + 0.25), 1)

@@ -1,0 +1,55 @@
+"""The outcome of registration, as it is stored."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from sr_dask.geometry.grid import Grid
+from sr_dask.geometry.maps import Placement
+from sr_dask.registration.photometry import Brightness
+from sr_dask.registration.preview import Statistics
+
+
+@dataclass(frozen=True)
+class PlacedFrame:
+    """Where a frame lies and how bright it is. `residual_px` is the median error of its ties."""
+
+    placement: Placement
+    brightness: Brightness
+    statistics: Statistics
+    links: int = 0
+    residual_px: float | None = None
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The stored displacement fields: an array (frame, 2, y, x) of nodes `step` pixels apart.
+
+    `name` is the array's place within the registration. None is longer than `reach_px`.
+    """
+
+    name: str
+    step: int
+    reach_px: float
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Every frame's fate, by its index among the inputs.
+
+    `canvas` georeferences the mosaic at the frames' own resolution; its shape is that of the
+    reference. `reference` is the frame that the canvas is pinned to. `links` holds the two frames,
+    the number of ties and their median error for each matched pair.
+    """
+
+    model: str
+    canvas: Grid
+    reference: int | None
+    placed: dict[int, PlacedFrame]
+    left_out: dict[int, str]
+    links: list[tuple[int, int, int, float]]
+    fields: Fields | None = None
+
+    @property
+    def pin(self) -> Placement | None:
+        return None if self.reference is None else self.placed[self.reference].placement

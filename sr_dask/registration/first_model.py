@@ -1,0 +1,34 @@
+"""A model of the camera from single frames alone, until the registered stack can give a better."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sr_dask.imaging.blur import Psf
+from sr_dask.reconstruction.calibration import LayerModel
+from sr_dask.registration.alignment import Alignment
+
+TYPICAL_OPTICS_PX = 0.3
+LEAST_NOISE_SHARE = 0.01  # of the step between pixels: no model of the camera is better than this
+NOISE_RANGE = (0.7, 10.0)  # one frame's noise over the stack's. Cloud and haze only look quiet
+
+
+def first_model(alignment: Alignment, bands: tuple[int, ...]) -> LayerModel:
+    chosen = list(bands)
+    levels, noises, gradients = [], [], []
+    for frame in alignment.placed.values():
+        gain, offset = frame.brightness.gain[chosen], frame.brightness.offset[chosen]
+        levels.append(frame.statistics.level[chosen] * gain + offset)
+        noises.append(frame.statistics.noise[chosen] * gain)
+        gradients.append(frame.statistics.gradients[np.ix_(chosen, chosen)] * np.outer(gain, gain))
+    # The middle half by energy: a median of each entry would be no covariance.
+    order = np.argsort(np.trace(np.array(gradients), axis1=1, axis2=2))
+    typical = np.mean(
+        [gradients[n] for n in order[len(order) // 4 : len(order) - len(order) // 4]], axis=0
+    )
+    centre = np.median(levels, axis=0)
+    least = np.maximum(LEAST_NOISE_SHARE * np.sqrt(np.diag(typical)), 1e-6 * np.abs(centre) + 1e-12)
+    noise = np.maximum(np.median(noises, axis=0), least)
+    frame_noise = noise * np.clip(noises / noise, *NOISE_RANGE)
+    by_frame = dict(zip(alignment.placed, frame_noise, strict=True))
+    return LayerModel(bands, centre, noise, typical, Psf(TYPICAL_OPTICS_PX), frame_noise=by_frame)

@@ -1,0 +1,184 @@
+"""From links between pairs to one placement for each frame: model, start, prior and adjustment."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from sr_dask.geometry.grid import Shape, Window
+from sr_dask.geometry.maps import Placement
+from sr_dask.geometry.transforms import MODEL_SIZES, centring, fit, project, zoom
+from sr_dask.registration.bundle import Adjusted, Prior, adjust, deviation
+from sr_dask.registration.links import Link, misfits
+
+MODEL_TOLERANCE = 1.15  # a simpler model wins if its variance is within this of the best
+MODEL_FLOOR_PX = 0.01
+MODEL_SAMPLE = 200  # links
+STATED_SHIFT_PX = 10.0  # how far georeferencing is expected to be off
+STATED_SHAPE = 0.01  # and how far turned or stretched, in frame radii
+CAMERA_SHAPE = 0.1  # how far a camera is expected to be from level and from the usual height
+GPS_SHIFT = 0.2  # frame radii from the GPS position to the frame's centre: mostly tilt
+FREE = 1e3
+LENS_WORTH = 0.9  # a lens must bring the tie error below this share
+LENS_NEEDED_PX = 0.08
+FALSE_LINK = 6.0  # times the median error, and over FALSE_LINK_PX
+FALSE_LINK_PX = 1.0
+
+
+@dataclass(frozen=True)
+class Network:
+    """The frames that could be placed, and the links that agree, with their errors in pixels."""
+
+    model: str
+    placements: dict[int, Placement]
+    links: list[Link]
+    link_errors: np.ndarray
+
+    @property
+    def error_px(self) -> float:
+        return float(np.median(self.link_errors)) if self.links else 0.0
+
+
+def choose_model(links: Sequence[Link], stated: Mapping[int, Placement] | None) -> str:
+    """The simplest motion that explains the ties about as well as any."""
+    table = []
+    for link in links[:: len(links) // MODEL_SAMPLE + 1]:
+        a, b = link.ties.a, link.ties.b
+        if stated:
+            b = stated[link.a].from_plane(stated[link.b].to_plane(b))
+        table.append(misfits(b, a, link.ties.covariance) + MODEL_FLOOR_PX**2)
+    if not table:
+        return "translation"
+    weights = [len(link.ties) for link in links[:: len(links) // MODEL_SAMPLE + 1]]
+    variance = np.exp(np.average(np.log(table), axis=0, weights=weights))
+    return list(MODEL_SIZES)[int(np.argmax(variance <= MODEL_TOLERANCE * variance.min()))]
+
+
+def place_stated(stated: Mapping[int, Placement], links: Sequence[Link], model: str) -> Network:
+    """Correct georeferenced frames. One with no link stays where it says it is."""
+    sigmas = {}
+    for k, placement in stated.items():
+        shift = STATED_SHIFT_PX * centring(placement.shape)[0, 0]
+        sigmas[k] = np.array([shift, shift] + [STATED_SHAPE] * 6)
+    expected = {k: placement.matrix for k, placement in stated.items()}
+    network = _adjusted(model, stated, links, expected, sigmas, {})
+    sound = _sound_links(network)
+    if len(sound) < len(links):
+        network = _adjusted(model, network.placements, sound, expected, sigmas, {})
+    return network
+
+
+def place_loose(
+    shapes: Mapping[int, Shape],
+    links: Sequence[Link],
+    model: str,
+    cameras: Mapping[int, int],
+    anchor: int | None,
+) -> Network:
+    """Place the frames that links connect to `anchor`, or the largest connected set of them.
+
+    Links leave one homography of the whole mosaic open. It is chosen to make the frames as level
+    and as equal in size as they can be, which keeps a long survey straight.
+    """
+    while True:
+        start = _chained(shapes, links, model, anchor)
+        links = [link for link in links if link.a in start]
+        expected, sigmas = _level_prior(start)
+        network = _adjusted(model, start, links, expected, sigmas, {})
+        sound = _sound_links(network)
+        if len(sound) == len(links):
+            break
+        links = sound
+    if cameras and network.error_px > LENS_NEEDED_PX and MODEL_SIZES[model] >= 6:
+        with_lens = _adjusted(model, network.placements, links, expected, sigmas, cameras)
+        if with_lens.error_px < LENS_WORTH * network.error_px:
+            network = with_lens
+    first = network.placements[min(network.placements)]
+    turn = deviation((first.matrix @ np.linalg.inv(centring(first.shape)))[None])[0, 2]
+    upright = np.array(
+        [[np.cos(turn), np.sin(turn), 0], [-np.sin(turn), np.cos(turn), 0], [0, 0, 1]]
+    )
+    centre = np.array(first.shape[::-1]) / 2
+    return moved(network, zoom(1, centre - project(upright, first.to_plane(centre))) @ upright)
+
+
+def moved(network: Network, matrix: np.ndarray) -> Network:
+    """The same network on another plane."""
+    placements = {k: replace(p, matrix=matrix @ p.matrix) for k, p in network.placements.items()}
+    return replace(network, placements=placements)
+
+
+def centred_on_mean(network: Network) -> Network:
+    """The network on the plane where frames of one shape have, on average, not moved."""
+    points = Window.of(next(iter(network.placements.values())).shape).lattice(5)
+    mean = np.mean(
+        [placement.to_plane(points) for placement in network.placements.values()], axis=0
+    )
+    return moved(network, fit(network.model, mean, points))
+
+
+def _level_prior(
+    start: Mapping[int, Placement],
+) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+    expected = {}
+    for k, placement in start.items():
+        points = (
+            Window.of(placement.shape).scaled(0.5).lattice(3) + np.array(placement.shape[::-1]) / 4
+        )
+        expected[k] = fit("rigid", points, placement.to_plane(points))
+    sigmas = dict.fromkeys(start, np.array([FREE] * 3 + [CAMERA_SHAPE] * 5))
+    sigmas[min(start)] = np.full(8, CAMERA_SHAPE)  # ties say nothing of the whole's shift and turn
+    return expected, sigmas
+
+
+def _adjusted(
+    model: str,
+    start: Mapping[int, Placement],
+    links: Sequence[Link],
+    expected: Mapping[int, np.ndarray],
+    sigmas: Mapping[int, np.ndarray],
+    cameras: Mapping[int, int],
+) -> Network:
+    row = {k: n for n, k in enumerate(start)}
+    prior = Prior(np.array([expected[k] for k in row]), np.array([sigmas[k] for k in row]))
+    renumbered = [replace(link, a=row[link.a], b=row[link.b]) for link in links]
+    camera = np.array([cameras.get(k, -1) for k in row])
+    done: Adjusted = adjust(list(start.values()), renumbered, prior, MODEL_SIZES[model], camera)
+    return Network(
+        model, dict(zip(row, done.placements, strict=True)), list(links), done.link_errors
+    )
+
+
+def _sound_links(network: Network) -> list[Link]:
+    limit = max(FALSE_LINK * network.error_px, FALSE_LINK_PX)
+    return [
+        n for n, error in zip(network.links, network.link_errors, strict=True) if error <= limit
+    ]
+
+
+def _chained(
+    shapes: Mapping[int, Shape], links: Sequence[Link], model: str, anchor: int | None
+) -> dict[int, Placement]:
+    """First placements, by composing the best links outward from one frame."""
+    count = max(shapes) + 1
+    by_pair = {(link.a, link.b): link for link in links}
+    costs = [(1 + link.ties.tried / len(link.ties)) / len(link.ties) for link in by_pair.values()]
+    ends = np.array(list(by_pair), np.int32).reshape(-1, 2).T
+    tree = csgraph.minimum_spanning_tree(sparse.coo_array((costs, tuple(ends)), (count, count)))
+    if anchor is None:
+        _, labels = csgraph.connected_components(tree, directed=False)
+        frames = np.array(sorted(shapes))
+        anchor = int(frames[np.bincount(labels[frames])[labels[frames]].argmax()])
+    order, parents = csgraph.breadth_first_order(tree, anchor, directed=False)
+    # Perspective errors grow without bound along a chain. The adjustment adds the perspective.
+    simple = model if MODEL_SIZES[model] < 6 else "similarity"
+    matrices = {anchor: np.eye(3)}
+    for k, parent in zip(order[1:].tolist(), parents[order[1:]].tolist(), strict=True):
+        ties = by_pair[min(k, parent), max(k, parent)].ties
+        source, target = (ties.a, ties.b) if k < parent else (ties.b, ties.a)
+        matrices[k] = matrices[parent] @ fit(simple, source, target)
+    return {k: Placement(shapes[k], matrices[k]) for k in sorted(matrices)}

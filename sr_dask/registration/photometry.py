@@ -1,0 +1,229 @@
+"""Gain, offset and vignetting: one robust adjustment that makes all frames equally bright."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from sr_dask.geometry.grid import Shape
+from sr_dask.imaging.filters import band_pass, reduce, robust_sigma
+from sr_dask.records import Array
+from sr_dask.registration.preview import Preview
+from sr_dask.registration.ties import PointMap, overlaid
+
+CELLS = 64  # about this many samples from each overlap
+MIN_CORRELATION = 0.7  # of a cell's texture in the two frames: below it, cloud or changed ground
+GAIN_SIGMA = 0.7  # of the weak prior on log gain that stops a long survey from drifting
+VIGNETTE_SIGMA = 0.5
+MAX_GAIN = 8.0
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Cells that two frames share. The first axis of each array is the frame.
+
+    `mean` and `contrast` are (2, cells, bands), `squared_radius` (2, cells) is 1 at a corner, and
+    `alike` (cells, bands) says where the two show the same texture.
+    """
+
+    mean: Array
+    contrast: Array
+    squared_radius: Array
+    alike: Array
+
+
+@dataclass(frozen=True)
+class Brightness:
+    """`value * gain / vignetting + offset` is the mosaic's brightness, for each band."""
+
+    gain: Array
+    offset: Array
+    vignette: tuple[float, float] = (0.0, 0.0)
+
+
+def vignetting(terms: Sequence[float], shape: Shape, xy: np.ndarray) -> np.ndarray:
+    """The share of the light at a frame's centre that reaches points (..., 2) of it."""
+    centre = np.array(shape[::-1]) / 2
+    return _falloff(terms, np.minimum(np.sum((xy - centre) ** 2, axis=-1) / (centre @ centre), 1))
+
+
+def _falloff(terms: Sequence[float] | np.ndarray, squared_radius: np.ndarray) -> np.ndarray:
+    return np.exp(squared_radius * (terms[0] + terms[1] * squared_radius))
+
+
+def compare_brightness(a: Preview, b: Preview, a_to_b: PointMap) -> Samples:
+    """Sample the overlap of two frames, given the map between their full-size pixels."""
+
+    def small(xy: np.ndarray) -> np.ndarray:
+        return a_to_b(xy * a.thumbnail_reduction) / b.thumbnail_reduction
+
+    # Bands of different layers have their own masks. One mask for all gives one overlap.
+    first, second = (
+        np.where(np.isfinite(p.thumbnail).all(axis=0), p.thumbnail, np.nan) for p in (a, b)
+    )
+    planes = [both for p, q in zip(first, second, strict=True) if (both := overlaid(p, q, small))]
+    if not planes:
+        none = np.empty((2, 0, len(first)), np.float32)
+        return Samples(none, none, none[..., 0], none[0] > 0)
+    pair, window = np.array([both[:2] for both in planes]).swapaxes(0, 1), planes[0][2]
+    pair[:, :, ~np.isfinite(pair).all(axis=(0, 1))] = np.nan
+    cell = max(int(np.sqrt(np.isfinite(pair[0, 0]).sum() / CELLS)), 6)
+    mean = reduce(pair, cell)
+    detail = np.array([[band_pass(plane, 1.0, 4.0) for plane in frame] for frame in pair])
+    energy, product = reduce(detail**2, cell), reduce(detail[0] * detail[1], cell)
+    keep = np.isfinite(mean).all(axis=(0, 1))
+    here = (np.argwhere(keep)[:, ::-1] + 0.5) * cell + window.origin
+    centres = [np.array(preview.thumbnail.shape[:0:-1]) / 2 for preview in (a, b)]
+    radii = [
+        np.minimum(np.sum((xy - centre) ** 2, axis=1) / (centre @ centre), 1)
+        for xy, centre in zip((here, small(here)), centres, strict=True)
+    ]
+    alike = product > MIN_CORRELATION * np.sqrt(energy[0]) * np.sqrt(energy[1])
+    return Samples(
+        mean[..., keep].swapaxes(1, 2),
+        np.sqrt(energy[..., keep]).swapaxes(1, 2),
+        np.array(radii, np.float32),
+        alike[:, keep].T,
+    )
+
+
+def adjust_brightness(
+    links: Sequence[tuple[int, int, Samples]],
+    levels: np.ndarray,
+    cameras: np.ndarray,
+    reference: int | str | None,
+) -> list[Brightness]:
+    """Each frame's brightness, given its median `levels` (frames, bands).
+
+    Frames with the same number in `cameras` share vignetting, and those with -1 have none. The
+    mosaic is as bright as the `reference` frame, as the "mean" frame, or by default as the median.
+    """
+    count, bands = levels.shape
+    links = [link for link in links if len(link[2].alike)]
+    terms = np.zeros((count, 2))
+    for camera in np.unique(cameras[cameras >= 0]):
+        own = [samples for a, b, samples in links if cameras[a] == cameras[b] == camera]
+        terms[cameras == camera] = _fit_vignette(own)
+    gain, offset = np.ones((count, bands)), np.zeros((count, bands))
+    if links:
+        pairs = np.array([link[:2] for link in links])
+        flat = [_devignetted(samples, terms[[a, b]]) for a, b, samples in links]
+        groups = _groups(pairs, count)
+        for band in range(bands):
+            gain[:, band], offset[:, band] = _adjust_band(pairs, flat, band, count)
+            for group in groups:
+                _anchor(gain[:, band], offset[:, band], levels[:, band], group, reference)
+    return [Brightness(gain[k], offset[k], (terms[k, 0], terms[k, 1])) for k in range(count)]
+
+
+def _groups(pairs: np.ndarray, count: int) -> list[np.ndarray]:
+    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    _, labels = sparse.csgraph.connected_components(graph, directed=False)
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def _anchor(
+    gain: np.ndarray,
+    offset: np.ndarray,
+    level: np.ndarray,
+    group: np.ndarray,
+    reference: int | str | None,
+) -> None:
+    """Give a connected group of frames the units of its reference, in place."""
+    if isinstance(reference, int) and reference in group:
+        factor = 1 / gain[reference]
+        shift = -offset[reference] * factor
+    else:
+        typical = np.mean if reference == "mean" else np.median
+        factor = float(typical(1 / gain[group]))
+        shift = float(typical(level[group] - factor * (gain[group] * level[group] + offset[group])))
+    gain[group], offset[group] = gain[group] * factor, offset[group] * factor + shift
+
+
+def _fit_vignette(links: Sequence[Samples]) -> np.ndarray:
+    rows, ratios = [], []
+    for samples in links:
+        mean = samples.mean.mean(axis=2)
+        keep = (mean > 0).all(axis=0)
+        if keep.sum() >= 8:
+            (ra, rb), ratio = samples.squared_radius[:, keep], np.log(mean[0, keep] / mean[1, keep])
+            design = np.column_stack([ra - rb, ra**2 - rb**2])
+            rows.append(design - design.mean(axis=0))
+            ratios.append(ratio - ratio.mean())
+    terms = np.zeros(2)
+    if rows:
+        design, ratio = np.concatenate(rows).astype(float), np.concatenate(ratios)
+        for _ in range(5):
+            misfit = ratio - design @ terms
+            sigma = robust_sigma(misfit) + 0.005
+            # Cells of one overlap err together, so the lot counts as a few.
+            weights = 4 / CELLS / (sigma**2 + (misfit / 2) ** 2)
+            normal = design.T @ (design * weights[:, None]) + np.eye(2) / VIGNETTE_SIGMA**2
+            terms = np.linalg.solve(normal, design.T @ (weights * ratio))
+        # Where frames barely move against the lens, vignetting cannot be told from the ground.
+        if np.sqrt(np.mean(design[:, 0] ** 2)) < 0.08:
+            terms[:] = 0
+    return terms
+
+
+def _devignetted(samples: Samples, terms: np.ndarray) -> Samples:
+    light = np.array([_falloff(*side) for side in zip(terms, samples.squared_radius, strict=True)])
+    mean, contrast = samples.mean / light[..., None], samples.contrast / light[..., None]
+    return Samples(mean, contrast, samples.squared_radius, samples.alike)
+
+
+def _adjust_band(
+    pairs: np.ndarray, links: Sequence[Samples], band: int, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gains from contrast, then offsets from means. Ratios of contrast treat both frames alike,
+    where regressing one on the other would shrink every gain."""
+    ratios = []
+    for samples in links:
+        first, second = samples.contrast[:, samples.alike[:, band], band]
+        ratios.append(_centre(np.log(second / first), 0.03))
+    log_gain = _solve_differences(pairs, np.array(ratios), count, GAIN_SIGMA)
+    gain = np.exp(np.clip(log_gain, -np.log(MAX_GAIN), np.log(MAX_GAIN)))
+    unit = float(np.median([samples.mean[..., band].std() for samples in links])) or 1.0
+    steps = []
+    for (a, b), samples in zip(pairs, links, strict=True):
+        alike = samples.alike[:, band]
+        first, second = samples.mean[:, alike if alike.any() else slice(None), band]
+        steps.append(
+            _centre((gain[b] * second - gain[a] * first) / unit, 0.03 if alike.any() else 1)
+        )
+    return gain, unit * _solve_differences(pairs, np.array(steps), count, 1e3)
+
+
+def _centre(values: np.ndarray, least_scatter: float) -> tuple[float, float]:
+    """A robust middle of the values, and its standard error."""
+    if not len(values):
+        return 0.0, 1e6
+    middle = float(np.median(values))
+    scatter = robust_sigma(values - middle) + least_scatter * (1 + 8 / len(values))
+    return middle, scatter / np.sqrt(len(values))
+
+
+def _solve_differences(
+    pairs: np.ndarray, measured: np.ndarray, count: int, prior_sigma: float
+) -> np.ndarray:
+    """Robust values x with x[a] - x[b] near `measured[:, 0]`, whose errors are `measured[:, 1]`."""
+    rows = np.repeat(np.arange(len(pairs)), 2)
+    design = sparse.csr_array(
+        (np.tile([1.0, -1.0], len(pairs)), (rows, pairs.ravel())), (len(pairs), count)
+    )
+    difference, error = measured.T
+    weights = 1 / error**2
+    for _ in range(4):
+        normal = (
+            design.T @ sparse.diags_array(weights) @ design
+            + sparse.eye_array(count) / prior_sigma**2
+        )
+        values = spsolve(normal.tocsc(), design.T @ (weights * difference))
+        misfit = (design @ values - difference) / error
+        weights = 1 / error**2 / (1 + (misfit / (2.5 * max(robust_sigma(misfit), 1))) ** 2)
+    return values

@@ -1,0 +1,1 @@
+"""Readers for what users keep, and the Zarr frame stack."""

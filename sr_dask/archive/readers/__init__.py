@@ -1,0 +1,1 @@
+"""Readers, a file a format. Each is a `sr_dask.archive.frames.Source`."""

@@ -1,0 +1,27 @@
+"""The `sr-dask` command. Exit status: 0 done, 2 bad input or options, 1 anything else."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+
+import sr_dask
+from sr_dask.cli.parser import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = vars(build_parser().parse_args(argv))
+        command = arguments.pop("command")
+        answer = getattr(sr_dask, command)(**arguments)
+        if command == "info":
+            print(answer)
+        elif command == "run" and answer is not None and not arguments.get("quiet"):
+            print(f"The mosaic is in {answer.path}", file=sys.stderr)
+    except (sr_dask.SrDaskError, OSError) as error:
+        print(f"sr-dask: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2 if isinstance(error, sr_dask.InputError) else 1
+    except KeyboardInterrupt:
+        print("sr-dask: stopped. Run the same command again to go on.", file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,85 @@
+"""The commands and their flags. Each command calls the public function of its name."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterable
+from typing import Any, Literal, NoReturn, get_args, get_origin
+
+from sr_dask.errors import InputError
+from sr_dask.settings import INGEST_OPTIONS, Settings, about, flag
+from sr_dask.version import __version__
+
+HEADINGS = {
+    "ingest": "reading",
+    "register": "registration",
+    "calibrate": "scale and camera",
+    "solve": "output",
+    "cluster": "running",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a new flag shares its start.
+        super().__init__(**options, allow_abbrev=False, argument_default=argparse.SUPPRESS)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="sr-dask", description="Turn overlapping frames into one sharper mosaic.")
+    parser.add_argument("--version", action="version", version=f"sr-dask {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=f"{text[0].upper()}{text[1:]}.")
+
+    demo = command("demo", "simulate a survey, sharpen it and measure the gain")
+    demo.add_argument("folder", nargs="?", metavar="DIR", help="where to write (default: demo)")
+
+    run = command("run", "register, solve and stitch; run it again to resume")
+    _add_inputs(run, "OUT.zarr", Settings.model_fields)
+
+    ingest = command("ingest", "copy frames into a Zarr stack that run takes as input")
+    _add_inputs(ingest, "STACK.zarr", INGEST_OPTIONS)
+
+    command("info", "describe a result or a stack").add_argument("path", metavar="PATH")
+
+    export = command("export", "write a result as a Cloud Optimized GeoTIFF")
+    export.add_argument("result", metavar="OUT.zarr")
+    export.add_argument("target", metavar="OUT.tif")
+    export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+    return parser
+
+
+def _add_inputs(parser: argparse.ArgumentParser, output: str, options: Iterable[str]) -> None:
+    parser.usage = f"%(prog)s INPUT... -o {output} [options]"
+    parser.add_argument(
+        "inputs", nargs="+", metavar="INPUT", help="files, folders, patterns or a stack"
+    )
+    parser.add_argument("-o", "--output", required=True, metavar=output, help="where to write")
+    groups = {stage: parser.add_argument_group(heading) for stage, heading in HEADINGS.items()}
+    for name in options:
+        groups[about(name)["stage"]].add_argument(flag(name), **_argument(name))
+
+
+def _argument(name: str) -> dict[str, Any]:
+    """How argparse is to take a setting. Values stay text: `Settings` converts and checks them."""
+    field = Settings.model_fields[name]
+    text = (field.description or "").replace("%", "%%")
+    if field.annotation is bool:
+        action = argparse.BooleanOptionalAction if field.default else "store_true"
+        return {"action": action, "help": text}
+    if field.default is not None:
+        text += f" (default: {field.default})"
+    argument = {"help": text, "metavar": about(name)["metavar"]}
+    for kind in (field.annotation, *get_args(field.annotation)):
+        if get_origin(kind) is Literal:
+            argument["metavar"] = "|".join(get_args(kind))
+        elif get_origin(kind) is tuple:
+            argument["nargs"] = len(get_args(kind))
+        elif get_origin(kind) is list:
+            argument["type"] = lambda text: [part.strip() for part in text.split(",")]
+    return argument

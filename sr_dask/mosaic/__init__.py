@@ -1,0 +1,1 @@
+"""The result store, its overviews and its exports."""

@@ -1,0 +1,83 @@
+"""A result or a stack in a few lines of text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from pyproj import CRS
+
+from sr_dask.archive.stack import open_stack
+from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Grid
+from sr_dask.mosaic.result import load_summary
+from sr_dask.stamps import read_stamp
+from sr_dask.storage import Location
+
+MOST_LISTED = 20
+
+
+def describe_store(location: Location) -> str:
+    stamp = read_stamp(location)
+    if stamp is None:
+        what = "is no sr-dask result or stack" if location.exists() else "does not exist"
+        raise InputError(f"{location} {what}. Give the output of sr-dask run or sr-dask ingest.")
+    head = f"{location}: {stamp.kind}, format {stamp.format_version}"
+    if not stamp.complete:
+        return f"{head}, unfinished. Run the same command again to finish it."
+    rows = _stack_rows(location) if stamp.kind == "stack" else _result_rows(location)
+    return "\n".join([head, *(f"  {name:<12}{value}" for name, value in rows)])
+
+
+def _stack_rows(location: Location) -> list[tuple[str, str]]:
+    stack = open_stack(location)
+    first, shapes = stack.frames[0], {frame.shape for frame in stack.frames}
+    rows, columns = max(shapes)
+    return [
+        ("frames", f"{len(stack.frames)}, {'up to ' * (len(shapes) > 1)}{columns} x {rows} px"),
+        ("bands", ", ".join(first.band_names)),
+        ("place", _place(first.stated)),
+        *_listed("note", stack.notes),
+    ]
+
+
+def _result_rows(location: Location) -> list[tuple[str, str]]:
+    summary = load_summary(location)
+    placed, gain = sum(frame.placed for frame in summary.frames), summary.resolution_gain
+    return [
+        ("image", f"{summary.grid.shape[1]} x {summary.grid.shape[0]} px, scale {summary.scale:g}"),
+        ("bands", ", ".join(summary.band_names)),
+        ("place", _place(summary.grid)),
+        (
+            "frames",
+            f"{placed} of {len(summary.frames)} placed, {summary.mean_coverage:.1f} to a pixel",
+        ),
+        ("motion", summary.motion),
+        ("method", summary.settings["method"]),
+        ("noise", _numbers(summary.noise)),
+        ("blur", f"{_numbers(summary.blur)} frame px"),
+        ("strength", _numbers(summary.strength)),
+        (
+            "resolution",
+            "not measured" if gain is None else f"{gain:.2f} times the frames' Nyquist frequency",
+        ),
+        *_listed("warning", summary.warnings),
+    ]
+
+
+def _place(grid: Grid | None) -> str:
+    if grid is None or grid.crs is None:
+        return "not georeferenced"
+    crs, (a, b, c, d, e, f) = CRS(grid.crs), grid.coefficients
+    size = (
+        f"{(a * a + d * d) ** 0.5:.6g} x {(b * b + e * e) ** 0.5:.6g} {crs.axis_info[0].unit_name}"
+    )
+    return f"{crs.name}, pixels of {size}, corner at {c:.10g}, {f:.10g}"
+
+
+def _numbers(values: Sequence[float]) -> str:
+    return ", ".join(f"{value:.3g}" for value in (values if len(set(values)) > 1 else values[:1]))
+
+
+def _listed(name: str, lines: Sequence[str]) -> list[tuple[str, str]]:
+    rest = [f"and {len(lines) - MOST_LISTED} more"] * (len(lines) > MOST_LISTED)
+    return [(name, line) for line in [*lines[:MOST_LISTED], *rest]]

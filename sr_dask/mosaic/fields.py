@@ -1,0 +1,41 @@
+"""The stored displacement fields: (frame, 2, y, x), with a node at every multiple of their step."""
+
+from __future__ import annotations
+
+import numpy as np
+import zarr
+
+from sr_dask.geometry.grid import Shape, Window
+from sr_dask.geometry.mesh import Mesh
+from sr_dask.registration.alignment import Fields
+from sr_dask.storage import Location
+
+BLOCK_PX = 1024  # of a frame to a chunk
+
+
+def node_window(shape: Shape, step: int) -> Window:
+    """All the nodes of a frame."""
+    return Window(0, 0, -(-shape[1] // step) + 1, -(-shape[0] // step) + 1)
+
+
+def create_fields(location: Location, frames: int, largest: Shape, step: int) -> None:
+    shape = node_window(largest, step).shape
+    if not (location / "zarr.json").exists():
+        zarr.create_array(
+            location.url,
+            shape=(frames, 2, *shape),
+            chunks=(1, 2, *(min(side, BLOCK_PX // step) for side in shape)),
+            dtype="float32",
+            fill_value=0,
+        )
+
+
+def read_field(
+    registration: Location, fields: Fields, index: int, shape: Shape, near: Window
+) -> Mesh:
+    """The part of a frame's field that maps to or from the pixels `near`."""
+    whole = node_window(shape, fields.step)
+    wanted = near.padded(int(fields.reach_px)).scaled(1 / fields.step).padded(4) & whole
+    nodes = whole if wanted.is_empty else wanted
+    values = np.asarray((registration / fields.name).array()[(index, slice(None), *nodes.slices)])
+    return Mesh(values, fields.step, (nodes.x0 * fields.step, nodes.y0 * fields.step))

@@ -1,0 +1,105 @@
+"""A finished mosaic, opened for reading."""
+
+from __future__ import annotations
+
+import json
+import os
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from affine import Affine
+from numpy.typing import ArrayLike
+
+from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Window
+from sr_dask.geometry.maps import FrameMap
+from sr_dask.geometry.transforms import zoom
+from sr_dask.mosaic.fields import read_field
+from sr_dask.mosaic.summary import SUMMARY, Summary
+from sr_dask.registration.alignment import Alignment
+from sr_dask.stamps import read_stamp
+from sr_dask.storage import Location
+
+
+def load_summary(location: Location) -> Summary:
+    """The summary of the finished result at `location`, or an error that says what is there."""
+    stamp = read_stamp(location)
+    if stamp is None or stamp.kind != "result":
+        what = "is no sr-dask result" if location.exists() else "does not exist"
+        raise InputError(f"{location} {what}. Give the output of sr-dask run.")
+    if not stamp.complete:
+        raise InputError(f"{location} is unfinished. Run the same sr-dask run again to finish it.")
+    return (location / SUMMARY).load(Summary)
+
+
+class Result:
+    """A finished mosaic. Nothing large is read until it is used."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._location = Location.of(path)
+        self._summary = load_summary(self._location)
+
+    def __repr__(self) -> str:
+        return f"<sr_dask.Result {self.path}>"
+
+    @property
+    def path(self) -> str:
+        return self._location.url
+
+    @cached_property
+    def _dataset(self) -> xr.Dataset:
+        return xr.open_zarr(self.path, zarr_format=3)
+
+    @property
+    def image(self) -> xr.DataArray:
+        """(band, y, x), float32 in the input's units, NaN where nothing was seen."""
+        return self._dataset["image"]
+
+    @property
+    def uncertainty(self) -> xr.DataArray:
+        """The standard deviation of each value of `image`."""
+        return self._dataset["uncertainty"]
+
+    @property
+    def coverage(self) -> xr.DataArray:
+        """(y, x): how many frames see each pixel unmasked."""
+        return self._dataset["coverage"]
+
+    @property
+    def crs(self) -> str | None:
+        """The CRS as WKT, or None if the frames had no place on the Earth."""
+        return self._summary.grid.crs
+
+    @property
+    def transform(self) -> Affine:
+        """From output pixel coordinates to x and y."""
+        return self._summary.grid.transform
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The contents of `summary.json`: settings, calibration, warnings, each frame's fate."""
+        return json.loads((self._location / SUMMARY).read())
+
+    @cached_property
+    def _alignment(self) -> Alignment:
+        return (self._location / self._summary.registration / "alignment.json").load(Alignment)
+
+    def frame_to_mosaic(self, index: int, xy: ArrayLike) -> np.ndarray:
+        """Map points (n, 2) of the index-th input frame to output pixel coordinates.
+
+        Both have (0, 0) at the first pixel's outer corner. A frame that was left out gives NaN.
+        """
+        points, summary, alignment = np.asarray(xy, float), self._summary, self._alignment
+        if points.ndim != 2 or points.shape[1] != 2:
+            raise InputError(f"xy must have the shape (n, 2), not {points.shape}.")
+        index = range(len(summary.frames))[index]
+        if index not in alignment.placed:
+            return np.full(points.shape, np.nan)
+        placement, field = alignment.placed[index].placement, None
+        if alignment.fields:
+            registration, whole = self._location / summary.registration, Window.of(placement.shape)
+            field = read_field(registration, alignment.fields, index, placement.shape, whole)
+        to_output = zoom(summary.scale, -np.array(summary.origin))
+        return FrameMap(placement, alignment.pin, to_output, displacement=field).forward(points)

@@ -1,0 +1,155 @@
+"""On a worker: from a region's plain data to the views that a method works on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sr_dask.geometry.grid import Window
+from sr_dask.geometry.maps import FrameMap
+from sr_dask.geometry.mesh import Mesh
+from sr_dask.geometry.transforms import project
+from sr_dask.imaging.filters import reduce
+from sr_dask.mosaic.fields import read_field
+from sr_dask.pipeline.scene import Region, Scene, SceneFrame
+from sr_dask.reconstruction.views import Tile, View, cell_size
+from sr_dask.registration.photometry import vignetting
+
+CACHE_BYTES = 96 << 20  # of views kept between passes. Frames beyond it are read again
+SMOOTH_STEP_PX = 8  # between the nodes of a map that has no displacement field
+PIN_PRIORITY = 1e4
+SATURATED_WEIGHT = 0.02  # a clipped pixel still beats none at all
+
+
+def load_tile(region: Region) -> Tile:
+    scene = region.scene
+    return Tile(region.window.shape, len(scene.mix), scene.pixel_size, scene.blurs, _Views(region))
+
+
+class _Views:
+    """A region's views, loaded as they are needed, so that memory does not grow with the stack."""
+
+    def __init__(self, region: Region) -> None:
+        self._region, self._room = region, CACHE_BYTES
+        self._kept: dict[int, View | None] = {}
+
+    def __iter__(self) -> Iterator[View]:
+        for frame in self._region.frames:
+            if frame.index in self._kept:
+                view = self._kept[frame.index]
+            else:
+                view = _load_view(self._region.scene, frame, self._region.window)
+                size = view.nbytes if view else 0
+                if size <= self._room:
+                    self._kept[frame.index], self._room = view, self._room - size
+            if view is not None:
+                yield view
+
+
+def array_window(scene: Scene, frame: SceneFrame) -> Window:
+    """All of the frame's pixels as the scene reads them."""
+    return frame.frame.layers[scene.layer].grid.window.scaled(1 / scene.reduction)
+
+
+def displaced(scene: Scene, frame: SceneFrame, window: Window) -> FrameMap:
+    """The frame's map to the grid, with the part of its field that `window` of its array needs."""
+    if scene.fields is None:
+        return frame.to_grid
+    near = Window.around(project(frame.to_grid.array_to_frame, window.outline(1)))
+    field = read_field(scene.registration, scene.fields, frame.index, frame.frame.shape, near)
+    return replace(frame.to_grid, displacement=field)
+
+
+def node_step(scene: Scene) -> int:
+    """Array pixels between the nodes of a mesh that follows the scene's maps."""
+    return max(scene.fields.step // scene.reduction, 2) if scene.fields else SMOOTH_STEP_PX
+
+
+def read_corrected(
+    scene: Scene, frame: SceneFrame, window: Window
+) -> tuple[np.ndarray, np.ndarray]:
+    """A view's pixels and weights for `window` of the frame's array."""
+    layer, brightness = frame.frame.layers[scene.layer], frame.placed.brightness
+    full_size = window.scaled(scene.reduction) & layer.grid.window
+    values = reduce(
+        scene.pixels.read(frame.index, frame.frame, scene.layer, full_size), scene.reduction
+    )
+    valid = np.isfinite(values[0])
+    weight = valid * np.float32(frame.noise**-2)
+    if np.dtype(layer.dtype).kind in "iu" and frame.index != _reference_index(scene):
+        top = np.full((len(values), 1, 1), np.iinfo(layer.dtype).max)
+        weight[(values >= frame.frame.physical(scene.layer, top)).any(axis=0)] *= SATURATED_WEIGHT
+    gain, offset = (
+        terms[list(layer.bands), None, None].astype(np.float32)
+        for terms in (brightness.gain, brightness.offset)
+    )
+    if any(brightness.vignette):
+        own, pinned = Mesh.over(window, 16, lambda xy: _light(scene, frame, xy)).dense(window.shape)
+        values = (values * gain / own + offset) * pinned
+        weight *= (own / pinned) ** 2
+    else:
+        values = values * gain + offset
+    centred = np.where(valid, values - scene.centre[:, None, None], np.float32(0))
+    return np.tensordot(scene.mix, centred, 1), weight
+
+
+def _reference_index(scene: Scene) -> int | None:
+    return scene.reference.index if scene.reference else None
+
+
+def _light(scene: Scene, frame: SceneFrame, xy: np.ndarray) -> np.ndarray:
+    """The frame's own vignetting at points of its array, and the pinned frame's on that ground."""
+    here = project(frame.to_grid.array_to_frame, xy)
+    own = vignetting(frame.placed.brightness.vignette, frame.frame.shape, here)
+    pinned = np.ones_like(own)
+    if scene.reference:
+        there = FrameMap(frame.placed.placement, frame.to_grid.pin).forward(here)
+        terms = scene.reference.placed.brightness.vignette
+        pinned = vignetting(terms, scene.reference.frame.shape, there)
+    return np.stack([own, pinned], axis=-1)
+
+
+def _load_view(scene: Scene, frame: SceneFrame, tile: Window) -> View | None:
+    cell = cell_size(scene.pixel_size)
+    extent = frame.extent.aligned(cell) & tile
+    if extent.is_empty:
+        return None
+    reach = int(scene.fields.reach_px / scene.reduction) if scene.fields else 0
+    needed = Window.around(frame.to_grid.inverse(extent.lattice(9)).clip(-1e8, 1e8))
+    window = needed.padded(reach + 3) & array_window(scene, frame)
+    if window.is_empty:
+        return None
+    pixels, weight = read_corrected(scene, frame, window)
+    if not weight.any():
+        return None
+    to_grid, step = displaced(scene, frame, window), node_step(scene)
+    to_tile = Mesh.over(window, step, lambda xy: to_grid.forward(xy) - tile.origin)
+    from_tile = Mesh.over(extent, step * cell, lambda xy: to_grid.inverse(xy) - window.origin)
+    in_array = np.moveaxis(from_tile.nodes, 0, -1) + window.origin
+    priority = _priority(scene, frame, project(to_grid.array_to_frame, in_array))
+    return View(
+        frame.index,
+        pixels,
+        weight,
+        to_tile,
+        extent.within(tile),
+        from_tile,
+        replace(from_tile, nodes=priority[None].astype(np.float32)),
+        frame.blur,
+        frame.index == _reference_index(scene),
+    )
+
+
+def _priority(scene: Scene, frame: SceneFrame, xy: np.ndarray) -> np.ndarray:
+    """High in the middle of a sharp frame, and fading toward its edges and its masked areas."""
+    along = np.clip(xy / frame.frame.shape[::-1], 0, 1)
+    central = np.prod(4 * along * (1 - along), axis=-1) + 1e-3
+    cells = frame.placed.statistics.preference
+    side = max(frame.frame.shape) / max(cells.shape)
+    preference = Mesh(cells[None] / np.float32(255), side, (side / 2, side / 2)).at(xy)[..., 0]
+    priority = frame.merit * central * (preference + 1e-2)
+    if frame.index == _reference_index(scene):
+        priority += PIN_PRIORITY * (1 if scene.hard_pin else central**4)
+    return priority

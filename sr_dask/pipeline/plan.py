@@ -1,0 +1,98 @@
+"""The plan: the output grid, its tiles, and the frames under each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sr_dask.archive.stack import Stack
+from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Grid, Window
+from sr_dask.geometry.transforms import project, zoom
+from sr_dask.pipeline.scene import SceneIndex, canvas_extent, index_scene
+from sr_dask.reconstruction.calibration import Calibration, LayerModel
+from sr_dask.reconstruction.methods import find_method
+from sr_dask.reconstruction.views import Method
+from sr_dask.registration.alignment import Alignment
+from sr_dask.settings import Settings
+from sr_dask.storage import Location
+
+DEFAULT_TILE_PX = 512
+
+
+@dataclass(frozen=True)
+class LayerPlan:
+    """How one layer's bands are solved."""
+
+    model: LayerModel
+    method: Method
+    index: SceneIndex
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`window` is the output within the canvas zoomed by the scale, where the scenes lie.
+
+    `tiles` are the output's own squares that any frame may reach.
+    """
+
+    grid: Grid
+    window: Window
+    tile_size: int
+    tiles: list[Window]
+    layers: list[LayerPlan]
+
+    def in_scene(self, tile: Window) -> Window:
+        return tile.within(Window(-self.window.x0, -self.window.y0, 0, 0))
+
+
+def plan_tiles(
+    stack: Stack,
+    alignment: Alignment,
+    calibration: Calibration,
+    settings: Settings,
+    registration: Location,
+) -> Plan:
+    window = output_window(alignment, settings)
+    hard_pin, layers = settings.extent == "reference", []
+    for model in calibration.layers:
+        index = index_scene(
+            stack, alignment, registration, model, zoom(settings.scale), hard_pin=hard_pin
+        )
+        layers.append(LayerPlan(model, find_method(settings.method)(settings, model), index))
+    size = settings.tile or DEFAULT_TILE_PX
+    grid = _zoomed_canvas(alignment, settings.scale).cropped(window)
+    reached = {
+        tile
+        for frame in layers[0].index.frames
+        for tile in (frame.extent & window).within(window).aligned(size).split(size)
+        if not (frame.extent & window).is_empty
+    }
+    tiles = sorted((tile & grid.window for tile in reached), key=lambda tile: (tile.y0, tile.x0))
+    return Plan(grid, window, size, tiles, layers)
+
+
+def _zoomed_canvas(alignment: Alignment, scale: float) -> Grid:
+    """With no CRS, x and y count output pixels from the canvas's origin."""
+    fine = alignment.canvas.zoomed(scale)
+    return fine if fine.crs else Grid(fine.shape)
+
+
+def output_window(alignment: Alignment, settings: Settings) -> Window:
+    """The pixels of the zoomed canvas that the settings ask for."""
+    covered = (
+        alignment.canvas.window if settings.extent == "reference" else canvas_extent(alignment)
+    )
+    window = covered.scaled(settings.scale)
+    if settings.bounds is None:
+        return window
+    to_map = _zoomed_canvas(alignment, settings.scale).matrix
+    x0, y0, x1, y1 = settings.bounds
+    corners = np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]])
+    chosen = Window.around(project(np.linalg.inv(to_map), corners), slack=1e-6) & window
+    if chosen.is_empty:
+        whole = project(to_map, window.outline(1))
+        span = " ".join(f"{value:.10g}" for value in (*whole.min(axis=0), *whole.max(axis=0)))
+        raise InputError(f"--bounds lies outside the mosaic, which spans {span}.")
+    return chosen

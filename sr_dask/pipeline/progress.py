@@ -1,0 +1,58 @@
+"""Progress on standard error: bars with the time left on a terminal, plain lines elsewhere."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from rich import progress as bars
+from rich.console import Console
+
+LINE_EVERY_S = 10.0
+
+
+class Progress:
+    """Tells the user what a run is doing, unless it is `quiet`."""
+
+    def __init__(self, *, quiet: bool = False) -> None:
+        self._quiet = quiet
+
+    def say(self, message: str) -> None:
+        if not self._quiet:
+            print(message, file=sys.stderr, flush=True)
+
+    @contextmanager
+    def step(self, label: str, total: int, done: int = 0) -> Iterator[Callable[[int], None]]:
+        """Yields a function to call with the number of items just finished."""
+        if self._quiet or not sys.stderr.isatty():
+            yield self._lines(label, total, done)
+            return
+        columns = (
+            bars.TextColumn("{task.description:<22}"),
+            bars.BarColumn(),
+            bars.MofNCompleteColumn(),
+            bars.TimeRemainingColumn(elapsed_when_finished=True),
+        )
+        with bars.Progress(*columns, console=Console(stderr=True)) as display:
+            task = display.add_task(label, total=total, completed=done)
+            yield lambda count: display.advance(task, count)
+
+    def _lines(self, label: str, total: int, before: int) -> Callable[[int], None]:
+        done, started = before, time.monotonic()
+        shown = started
+
+        def advance(count: int) -> None:
+            nonlocal done, shown
+            done, now = done + count, time.monotonic()
+            if done == total:
+                resumed = f" ({before} done earlier)" if before else ""
+                self.say(f"{label}: {done}/{total} in {now - started:.1f} s{resumed}")
+            elif now - shown > LINE_EVERY_S:
+                left = timedelta(seconds=round((now - started) * (total - done) / (done - before)))
+                self.say(f"{label}: {done}/{total}, {left} left")
+                shown = now
+
+        return advance

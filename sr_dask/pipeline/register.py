@@ -1,0 +1,194 @@
+"""The register stage: where every frame lies and how bright it is, once for the whole mosaic."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from sr_dask.archive.stack import Stack
+from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Grid
+from sr_dask.pipeline.cluster import Cluster
+from sr_dask.pipeline.local_motion import refine_locally
+from sr_dask.pipeline.matching import Description, describe_frames, link_pairs
+from sr_dask.registration import pairs
+from sr_dask.registration.alignment import Alignment, PlacedFrame
+from sr_dask.registration.georeferencing import north_up, stated_placement
+from sr_dask.registration.network import (
+    Network,
+    centred_on_mean,
+    choose_model,
+    place_loose,
+    place_stated,
+)
+from sr_dask.registration.photometry import adjust_brightness
+from sr_dask.settings import Settings
+from sr_dask.storage import Location
+
+MASKED = "every pixel is masked"
+UNMATCHED = "no overlap with the placed frames was found"
+SHAPE_OF_MEAN = "--reference mean needs frames of one shape, but {} is {}x{} and {} is {}x{}."
+
+
+def register(stack: Stack, settings: Settings, work: Location, cluster: Cluster) -> Alignment:
+    """The alignment stored in `work`, after doing whatever it still lacks."""
+    record = work / "alignment.json"
+    if record.exists():
+        return record.load(Alignment)
+    reference = find_reference(stack, settings.reference)
+    described = describe_frames(stack, work, cluster)
+    if not described:
+        raise InputError("No frame has usable pixels in all its bands. Check the masks.")
+    if reference is not None and reference not in described:
+        name = stack.frames[reference].source
+        raise InputError(f"The reference {name} is wholly masked. Choose another frame.")
+    place = _place_by_georeferencing if stack.frames[0].stated else _place_by_content
+    network, canvas = place(stack, described, reference, settings, work, cluster)
+    alignment = _with_brightness(stack, described, network, canvas, reference, settings)
+    if settings.local_motion:
+        alignment = refine_locally(stack, alignment, network, work, cluster)
+    record.save(alignment)
+    (work / "previews").remove()
+    return alignment
+
+
+def find_reference(stack: Stack, reference: str | None) -> int | None:
+    """The index of the frame that `--reference` names by its path or its name."""
+    if reference is None:
+        return None
+    first = stack.frames[0]
+    if reference == "mean":
+        for frame in stack.frames:
+            if frame.shape != first.shape:
+                sizes = (first.name, *first.shape[::-1], frame.name, *frame.shape[::-1])
+                raise InputError(SHAPE_OF_MEAN.format(*sizes))
+        return None
+    path = Location.of(reference)
+    found = [k for k, frame in enumerate(stack.frames) if frame.source == path.url]
+    if not found:
+        found = [k for k, frame in enumerate(stack.frames) if frame.name == reference]
+    if not found:
+        raise InputError(
+            f"The reference {reference} is none of the input frames. Name one of them."
+        )
+    if len({stack.frames[k].source for k in found}) > 1:
+        raise InputError(f"Several frames are named {reference}. Give the reference's whole path.")
+    return found[0]
+
+
+def _quality(described: Mapping[int, Description]) -> dict[int, float]:
+    return {k: description.statistics.usable_share for k, description in described.items()}
+
+
+def _place_by_georeferencing(
+    stack: Stack,
+    described: Mapping[int, Description],
+    reference: int | None,
+    settings: Settings,
+    work: Location,
+    cluster: Cluster,
+) -> tuple[Network, Grid]:
+    grids = {k: grid for k in described if (grid := stack.frames[k].stated)}
+    canvas = _finest(grids.values()) if reference is None else grids[reference]
+    stated = {}
+    for k, grid in grids.items():
+        placement = stated_placement(grid, canvas)
+        if placement is None:
+            raise InputError(
+                f"{stack.frames[k].source} lies outside the mosaic's CRS. Leave it out."
+            )
+        stated[k] = placement
+    footprints = {k: placement.footprint() for k, placement in stated.items()}
+    candidates = pairs.by_footprint(footprints, _quality(described), reference)
+    links = link_pairs(candidates, stated, work, "overlaps", cluster, use_features=True)
+    model = choose_model(links, stated) if settings.motion == "auto" else settings.motion
+    return place_stated(stated, links, model), canvas
+
+
+def _finest(grids: Iterable[Grid]) -> Grid:
+    """The first frame's grid, north up, or that of a frame in its CRS with clearly finer pixels."""
+    first, *others = grids
+    for grid in others:
+        if grid.crs == first.crs and abs(grid.transform.determinant) < 0.8 * abs(
+            first.transform.determinant
+        ):
+            first = grid
+    return north_up(first)
+
+
+def _place_by_content(
+    stack: Stack,
+    described: Mapping[int, Description],
+    reference: int | None,
+    settings: Settings,
+    work: Location,
+    cluster: Cluster,
+) -> tuple[Network, Grid]:
+    shapes = {k: stack.frames[k].shape for k in described}
+    signatures = {k: d.signature for k, d in described.items() if d.signature is not None}
+    first = sorted({*pairs.in_sequence(list(described)), *pairs.by_content(signatures)})
+    links = link_pairs(first, None, work, "lookalikes", cluster, use_features=True)
+    model = choose_model(links, None) if settings.motion == "auto" else settings.motion
+    cameras = _cameras(stack, described) if settings.lens else {}
+    network = place_loose(shapes, links, model, cameras, reference)
+
+    # Now that the frames are placed, footprints find the overlaps that content did not.
+    footprints = {k: placement.footprint() for k, placement in network.placements.items()}
+    linked = {(link.a, link.b) for link in network.links}
+    second = [
+        p for p in pairs.by_footprint(footprints, _quality(described), reference) if p not in linked
+    ]
+    if more := link_pairs(
+        second, network.placements, work, "overlaps", cluster, use_features=False
+    ):
+        network = place_loose(shapes, network.links + more, model, cameras, reference)
+    if settings.reference == "mean":
+        network = centred_on_mean(network)
+    return network, Grid(shapes[min(network.placements) if reference is None else reference])
+
+
+def _cameras(stack: Stack, frames: Iterable[int]) -> dict[int, int]:
+    """A number for each frame's camera. Georeferenced frames are past lens and vignetting."""
+    numbers: dict[object, int] = {}
+    return {
+        k: numbers.setdefault((frame.camera, *sorted(frame.shape)), len(numbers))
+        for k in frames
+        if not (frame := stack.frames[k]).stated
+    }
+
+
+def _with_brightness(
+    stack: Stack,
+    described: Mapping[int, Description],
+    network: Network,
+    canvas: Grid,
+    reference: int | None,
+    settings: Settings,
+) -> Alignment:
+    levels = np.zeros((len(stack.frames), len(stack.frames[0].band_names)))
+    for k, description in described.items():
+        levels[k] = description.statistics.level
+    cameras = _cameras(stack, network.placements)
+    brightness = adjust_brightness(
+        [(link.a, link.b, link.brightness) for link in network.links if settings.photometry],
+        levels,
+        np.array([cameras.get(k, -1) for k in range(len(levels))]),
+        settings.reference if reference is None else reference,
+    )
+    errors, table = defaultdict(list), []
+    for link, error in zip(network.links, network.link_errors.tolist(), strict=True):
+        table.append((link.a, link.b, len(link.ties), error))
+        errors[link.a].append(error)
+        errors[link.b].append(error)
+    placed = {}
+    for k, placement in network.placements.items():
+        residual = float(np.median(errors[k])) if errors[k] else None
+        placed[k] = PlacedFrame(
+            placement, brightness[k], described[k].statistics, len(errors[k]), residual
+        )
+    left_out = {
+        k: UNMATCHED if k in described else MASKED for k in range(len(levels)) if k not in placed
+    }
+    return Alignment(network.model, canvas, reference, placed, left_out, table)

@@ -1,0 +1,167 @@
+"""The registered frames of one layer against one grid: which lie under a window, as plain data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import shapely
+
+from sr_dask.archive.frames import Frame
+from sr_dask.archive.stack import Pixels, Stack
+from sr_dask.geometry.grid import Window
+from sr_dask.geometry.maps import FrameMap
+from sr_dask.geometry.transforms import zoom
+from sr_dask.imaging.blur import DETECTOR_VARIANCE, Blur
+from sr_dask.reconstruction.calibration import LayerModel
+from sr_dask.reconstruction.views import cell_size
+from sr_dask.registration.alignment import Alignment, Fields, PlacedFrame
+from sr_dask.storage import Location
+
+BLUR_CLASS_RATIO = 1.4  # between the blur variances of neighbouring classes
+BLUR_CLASS_RANGE = (-2, 6)
+MAX_BLUR_CLASSES = 4  # each costs a stencil
+
+
+@dataclass(frozen=True)
+class SceneFrame:
+    """One frame's part in a scene. `noise` is in units of the layer's typical noise.
+
+    `merit` is higher for a frame that holds more detail. `extent` bounds it on the grid.
+    """
+
+    index: int
+    frame: Frame
+    placed: PlacedFrame
+    to_grid: FrameMap
+    extent: Window
+    noise: float
+    blur: int = 0
+    merit: float = 1.0
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What all frames share. A view holds `mix @ (value - centre)`, in the mosaic's brightness.
+
+    Frames are block-averaged `reduction` times as they are read. `reference` is the pinned frame;
+    with `hard_pin` it rules right up to its edge, and otherwise it fades into its neighbours.
+    """
+
+    pixels: Pixels
+    layer: int
+    reduction: int
+    centre: np.ndarray
+    mix: np.ndarray
+    pixel_size: float
+    blurs: tuple[Blur, ...]
+    fields: Fields | None
+    registration: Location
+    reference: SceneFrame | None
+    hard_pin: bool
+
+
+@dataclass(frozen=True)
+class Region:
+    """All that a task needs to load the frames under `window` of the scene's grid."""
+
+    scene: Scene
+    window: Window
+    frames: tuple[SceneFrame, ...]
+
+
+class SceneIndex:
+    """A scene with a spatial index of its frames. It stays on the client."""
+
+    def __init__(self, scene: Scene, frames: Sequence[SceneFrame]) -> None:
+        self.scene, self.frames = scene, frames
+        self._tree = shapely.STRtree([_box(frame.extent) for frame in frames])
+
+    def under(self, window: Window) -> tuple[SceneFrame, ...]:
+        return tuple(self.frames[n] for n in sorted(self._tree.query(_box(window))))
+
+    def region(self, core: Window, halo: int) -> Region:
+        window = core.padded(halo).aligned(cell_size(self.scene.pixel_size))
+        return Region(self.scene, window, self.under(window))
+
+
+def _box(window: Window) -> shapely.Polygon:
+    return shapely.box(window.x0, window.y0, window.x1, window.y1)
+
+
+def canvas_extent(alignment: Alignment) -> Window:
+    """The canvas pixels that the placed frames cover."""
+    outlines = [
+        FrameMap(frame.placement, alignment.pin).forward(Window.of(frame.placement.shape).outline())
+        for frame in alignment.placed.values()
+    ]
+    # A frame that juts out by less than this reaches no further pixel's centre, up to scale 4.
+    return Window.around(np.concatenate(outlines), slack=0.1)
+
+
+def index_scene(
+    stack: Stack,
+    alignment: Alignment,
+    registration: Location,
+    model: LayerModel,
+    canvas_to_grid: np.ndarray,
+    *,
+    reduction: int = 1,
+    grey: bool = False,
+    hard_pin: bool = True,
+) -> SceneIndex:
+    """The scene of the layer that `model` describes. With `grey`, its bands are mixed into one."""
+    layer = [own.bands for own in stack.frames[0].layers].index(model.bands)
+    reach = alignment.fields.reach_px if alignment.fields else 0
+    frames = []
+    for k, placed in alignment.placed.items():
+        frame = stack.frames[k]
+        array_to_frame = frame.layers[layer].grid.matrix @ zoom(reduction)
+        to_grid = FrameMap(placed.placement, alignment.pin, canvas_to_grid, array_to_frame)
+        outline = Window.of(frame.shape).padded(int(reach) + 2).outline()
+        extent = Window.around(replace(to_grid, array_to_frame=np.eye(3)).forward(outline)).padded(
+            2
+        )
+        noise = float(np.sqrt(np.mean((model.frame_noise.get(k, model.noise) / model.noise) ** 2)))
+        frames.append(SceneFrame(k, frame, placed, to_grid, extent, noise))
+    sizes = np.array([frame.to_grid.pixel_size() for frame in frames])
+    frames, blurs = _classified(frames, sizes, model, model.frame_blur if reduction == 1 else {})
+    mix = np.diag(1 / model.noise)
+    scene = Scene(
+        stack.pixels,
+        layer,
+        reduction,
+        model.centre.astype(np.float32),
+        (model.components()[0][:1] @ mix if grey else mix).astype(np.float32),
+        float(np.quantile(sizes, 0.5, method="lower")),
+        blurs,
+        alignment.fields,
+        registration,
+        next((frame for frame in frames if frame.index == alignment.reference), None),
+        hard_pin,
+    )
+    return SceneIndex(scene, frames)
+
+
+def _classified(
+    frames: Sequence[SceneFrame], sizes: np.ndarray, model: LayerModel, extra: Mapping[int, float]
+) -> tuple[list[SceneFrame], tuple[Blur, ...]]:
+    """Sort the frames into a few classes by their blur on the grid."""
+    optics = np.maximum([model.psf.sigma**2 + extra.get(frame.index, 0) for frame in frames], 0)
+    variance = (optics + DETECTOR_VARIANCE) * sizes**2
+    relative = variance / np.quantile(variance, 0.5, method="lower")
+    rungs = np.clip(np.round(np.log(relative) / np.log(BLUR_CLASS_RATIO)), *BLUR_CLASS_RANGE)
+    values, counts = np.unique(rungs, return_counts=True)
+    kept = np.sort(values[np.argsort(-counts, kind="stable")[:MAX_BLUR_CLASSES]])
+    classes = np.abs(rungs[:, None] - kept).argmin(axis=1)
+    blurs = tuple(
+        replace(model.psf, sigma=float(np.sqrt(np.median(optics[classes == n])))).on_grid(
+            float(np.median(sizes[classes == n]))
+        )
+        for n in range(len(kept))
+    )
+    return [
+        replace(frame, blur=int(n), merit=float(1 / (ratio * max(frame.noise, 1) ** 0.5)))
+        for frame, n, ratio in zip(frames, classes, relative, strict=True)
+    ], blurs

@@ -1,0 +1,89 @@
+"""A whole run, stage by stage. Each stage first looks for what an earlier run left."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sr_dask.archive.inputs import Inputs
+from sr_dask.archive.stack import replace_stack
+from sr_dask.errors import InputError
+from sr_dask.mosaic.store import create_arrays
+from sr_dask.pipeline.calibrate import calibrate
+from sr_dask.pipeline.cluster import Cluster
+from sr_dask.pipeline.finish import finish, summarise
+from sr_dask.pipeline.ingest import ingest
+from sr_dask.pipeline.plan import plan_tiles
+from sr_dask.pipeline.register import register
+from sr_dask.pipeline.solve import solve_tiles
+from sr_dask.pipeline.workspace import Workspace, check_output, removed_if_refused
+from sr_dask.reconstruction.methods import find_method
+from sr_dask.settings import Settings
+from sr_dask.storage import Location
+
+MOST_WARNINGS_SHOWN = 12
+
+
+def run_stages(inputs: Inputs, output: Location, settings: Settings, cluster: Cluster) -> None:
+    find_method(settings.method)
+    workspace = Workspace.at(output, inputs, settings)
+    if workspace.is_finished:
+        cluster.progress.say(f"{output} is already done.")
+        return
+    with removed_if_refused(output, is_new=workspace.before is None):
+        workspace.open()
+        _run(inputs, workspace, settings, cluster)
+
+
+def _run(inputs: Inputs, workspace: Workspace, settings: Settings, cluster: Cluster) -> None:
+    seconds: dict[str, float] = {}
+
+    @contextmanager
+    def stage(name: str) -> Iterator[Location]:
+        started = time.monotonic()
+        yield workspace.folder(name)
+        seconds[name] = time.monotonic() - started
+
+    with stage("ingest") as work:
+        stack = ingest(inputs, work, cluster)
+    if settings.until == "ingest":
+        return
+    with stage("register") as registration:
+        alignment = register(stack, settings, registration, cluster)
+    if settings.until == "register":
+        return
+    with stage("calibrate") as work:
+        calibration = calibrate(stack, alignment, settings, registration, work, cluster)
+    with stage("solve") as work:
+        plan = plan_tiles(stack, alignment, calibration, settings, registration)
+        if workspace.begin_solve():
+            create_arrays(workspace.output, plan.grid, stack.frames[0].band_names, plan.tile_size)
+        tiles = solve_tiles(plan, workspace.output, work, cluster)
+    summary = summarise(stack, alignment, calibration, plan, tiles, settings, workspace, seconds)
+    finish(summary, workspace)
+    for warning in summary.warnings[:MOST_WARNINGS_SHOWN]:
+        cluster.progress.say(f"warning: {warning}")
+    if (more := len(summary.warnings) - MOST_WARNINGS_SHOWN) > 0:
+        cluster.progress.say(f"warning: {more} more are in {workspace.output}/summary.json")
+
+
+def run_ingest(inputs: Inputs, output: Location, settings: Settings, cluster: Cluster) -> None:
+    """Write a stack of its own at `output`."""
+    if inputs.stack is not None:
+        raise InputError(f"{inputs.paths[0]} needs no ingest. Give it to sr-dask run as it is.")
+    before = check_output(output, inputs.paths, "stack")
+    if before and before.fingerprints["ingest"] != inputs.fingerprint:
+        if not settings.overwrite:
+            raise InputError(
+                f"{output} holds a stack of other inputs. "
+                "Pass --overwrite to replace it, or choose another output."
+            )
+        # The old stack may be the only copy of its frames: keep it until the new one is whole.
+        draft = output / f"draft-{inputs.fingerprint}"
+        with removed_if_refused(draft, is_new=True):
+            ingest(inputs, draft, cluster)
+        replace_stack(output, draft)
+        return
+    with removed_if_refused(output, is_new=before is None):
+        ingest(inputs, output, cluster)

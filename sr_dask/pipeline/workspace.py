@@ -1,0 +1,122 @@
+"""The output store as a run's workspace: whose it is, and where each stage keeps its work.
+
+A stage works in `work/<stage>-<fingerprint>`. So a run with other settings disturbs nothing of a
+finished result until it is about to solve, and finds the stages that still hold.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from sr_dask.archive.inputs import Inputs
+from sr_dask.errors import InputError
+from sr_dask.mosaic.store import ARRAYS
+from sr_dask.mosaic.summary import SUMMARY
+from sr_dask.records import fingerprint
+from sr_dask.settings import STAGES, Settings
+from sr_dask.stamps import Stamp, read_stamp, write_group, write_stamp
+from sr_dask.storage import Location
+
+
+def check_output(output: Location, inputs: Sequence[str], kind: str) -> Stamp | None:
+    """The stamp of our own store of this kind at `output`, or None if the place is free."""
+    for path in inputs:
+        if f"{path}/".startswith(f"{output.url}/") or output.url.startswith(f"{path}/"):
+            raise InputError(
+                f"The output {output} overlaps the input {path}. Choose another output."
+            )
+    stamp = read_stamp(output)
+    if stamp is None:
+        leftovers = [name for name in output.children() if not name.endswith(".partial")]
+        if output.is_file() or leftovers:
+            raise InputError(
+                f"{output} already holds something that sr-dask did not write, and not even "
+                "--overwrite replaces that. Choose another output."
+            )
+    elif stamp.kind != kind:
+        raise InputError(f"{output} holds a {stamp.kind}, not a {kind}. Choose another output.")
+    return stamp
+
+
+@contextmanager
+def removed_if_refused(output: Location, *, is_new: bool) -> Iterator[None]:
+    """Bad input leaves no half-made store to stand in the way of the corrected command."""
+    existed = output.exists()
+    try:
+        yield
+    except InputError:
+        if is_new:
+            for place in [output / name for name in output.children()] if existed else [output]:
+                place.remove()
+        raise
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """`before` is the stamp that the run found."""
+
+    output: Location
+    fingerprints: dict[str, str]
+    before: Stamp | None
+
+    @classmethod
+    def at(cls, output: Location, inputs: Inputs, settings: Settings) -> Workspace:
+        """Check that this run may write at `output`. Nothing is written yet."""
+        before = check_output(output, inputs.paths, "result")
+        fingerprints, last = {}, inputs.fingerprint
+        for stage in STAGES:
+            fingerprints[stage] = last = fingerprint(last, settings.shaping(stage))
+        if before and "solve" in before.fingerprints and not settings.overwrite:
+            for stage in STAGES[: STAGES.index(settings.until or "solve") + 1]:
+                if before.fingerprints[stage] != fingerprints[stage]:
+                    cause = "inputs" if stage == "ingest" else "settings"
+                    raise InputError(
+                        f"{output} holds a result made with other {cause}. "
+                        "Pass --overwrite to replace it, or choose another output."
+                    )
+        return cls(output, fingerprints, before)
+
+    @property
+    def is_finished(self) -> bool:
+        return self.before is not None and self.before.complete and self._is_solving
+
+    @property
+    def _is_solving(self) -> bool:
+        return self.before is not None and self.before.fingerprints == self.fingerprints
+
+    def folder_name(self, stage: str) -> str:
+        return f"work/{stage}-{self.fingerprints[stage]}"
+
+    def folder(self, stage: str) -> Location:
+        return self.output / self.folder_name(stage)
+
+    def open(self) -> None:
+        if self.before is None:
+            try:
+                write_stamp(self.output, Stamp("result"))
+            except (
+                PermissionError,
+                NotADirectoryError,
+                FileExistsError,
+                FileNotFoundError,
+            ) as error:
+                raise InputError(
+                    f"{self.output} cannot be written: {error.strerror or error}."
+                ) from None
+        write_group(self.output / "work", {})
+
+    def begin_solve(self) -> bool:
+        """Give up any other result here. Returns whether the arrays are still to be made."""
+        if self._is_solving and (self.folder("solve") / "solved").exists():
+            return False
+        self.folder("solve").remove()
+        write_stamp(self.output, Stamp("result", False, self.fingerprints))
+        for name in (*ARRAYS, SUMMARY):
+            (self.output / name).remove()
+        current = {self.folder(stage).name for stage in STAGES}
+        for name in (self.output / "work").children():
+            if name.partition("-")[0] in STAGES and name not in current:
+                (self.output / "work" / name).remove()
+        return True

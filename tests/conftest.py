@@ -1,0 +1,43 @@
+import logging
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster
+
+import sr_dask
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real imagery that lies beside the repository."""
+    if not DATA.is_dir():
+        pytest.skip("the real imagery in ../shared/data is absent")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def client():
+    """A cluster of one thread in this process, which spares each test a start-up."""
+    cluster = LocalCluster(
+        n_workers=1,
+        threads_per_worker=1,
+        processes=False,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        silence_logs=logging.ERROR,
+    )
+    with cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def run(client, tmp_path):
+    """`sr_dask.run` on the shared cluster, into `tmp_path / name`."""
+
+    def run(inputs, name="out.zarr", **options):
+        return sr_dask.run(inputs, tmp_path / name, client=client, quiet=True, **options)
+
+    return run

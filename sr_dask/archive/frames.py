@@ -38,6 +38,7 @@ class Frame:
     offsets: tuple[float, ...] | None = None
     gps: tuple[float, float] | None = None  # longitude, latitude
     camera: str = ""  # frames of one camera and shape share a lens and vignetting
+    cfa: str | None = None  # colours of the first 2x2 pixels of a raw frame, row by row: "RGGB"
 
     @property
     def shape(self) -> Shape:

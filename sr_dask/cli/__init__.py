@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if command == "info":
             print(answer)
         elif command == "run" and answer is not None and not arguments.get("quiet"):
-            print(f"The mosaic is in {answer.path}", file=sys.stderr)
+            print(f"The mosaic is in {answer.path}. See report.html there.", file=sys.stderr)
     except (sr_dask.SrDaskError, OSError) as error:
         print(f"sr-dask: {' '.join(str(error).split())}", file=sys.stderr)
         return 2 if isinstance(error, sr_dask.InputError) else 1

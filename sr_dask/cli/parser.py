@@ -47,9 +47,17 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("info", "describe a result or a stack").add_argument("path", metavar="PATH")
 
-    export = command("export", "write a result as a Cloud Optimized GeoTIFF")
+    export = command("export", "write a result as a Cloud Optimized GeoTIFF or a PNG")
     export.add_argument("result", metavar="OUT.zarr")
-    export.add_argument("target", metavar="OUT.tif")
+    export.add_argument("target", metavar="OUT.tif|OUT.png")
+    export.add_argument(
+        "--layer", metavar="image|uncertainty|coverage", help="what to write (default: image)"
+    )
+    export.add_argument(
+        "--dtype",
+        metavar="float32|uint16|int16|uint8",
+        help="the type of the values (default: the layer's own, or uint8 in a PNG)",
+    )
     export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
     return parser
 

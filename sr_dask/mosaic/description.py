@@ -10,6 +10,7 @@ from sr_dask.archive.stack import open_stack
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid
 from sr_dask.mosaic.result import load_summary
+from sr_dask.mosaic.summary import REPORT, Summary
 from sr_dask.stamps import read_stamp
 from sr_dask.storage import Location
 
@@ -24,7 +25,12 @@ def describe_store(location: Location) -> str:
     head = f"{location}: {stamp.kind}, format {stamp.format_version}"
     if not stamp.complete:
         return f"{head}, unfinished. Run the same command again to finish it."
-    rows = _stack_rows(location) if stamp.kind == "stack" else _result_rows(location)
+    if stamp.kind == "stack":
+        rows = _stack_rows(location)
+    else:
+        summary = load_summary(location)
+        rows = [*result_rows(summary), *_listed("warning", summary.warnings)]
+        rows.append(("report", str(location / REPORT)))
     return "\n".join([head, *(f"  {name:<12}{value}" for name, value in rows)])
 
 
@@ -40,8 +46,7 @@ def _stack_rows(location: Location) -> list[tuple[str, str]]:
     ]
 
 
-def _result_rows(location: Location) -> list[tuple[str, str]]:
-    summary = load_summary(location)
+def result_rows(summary: Summary) -> list[tuple[str, str]]:
     placed, gain = sum(frame.placed for frame in summary.frames), summary.resolution_gain
     return [
         ("image", f"{summary.grid.shape[1]} x {summary.grid.shape[0]} px, scale {summary.scale:g}"),
@@ -60,7 +65,6 @@ def _result_rows(location: Location) -> list[tuple[str, str]]:
             "resolution",
             "not measured" if gain is None else f"{gain:.2f} times the frames' Nyquist frequency",
         ),
-        *_listed("warning", summary.warnings),
     ]
 
 

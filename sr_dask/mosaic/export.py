@@ -1,55 +1,194 @@
-"""A result as a Cloud Optimized GeoTIFF, written window by window."""
+"""A result as a Cloud Optimized GeoTIFF, written window by window, or as a PNG."""
 
 from __future__ import annotations
 
+import os
 import tempfile
 import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import rasterio
 import rasterio.shutil
+import zarr
+from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning
 
 from sr_dask.errors import InputError
-from sr_dask.mosaic.result import load_summary
+from sr_dask.geometry.grid import Window
+from sr_dask.mosaic.display import shown_bands, stretched, value_range
+from sr_dask.mosaic.result import Result, load_summary
+from sr_dask.mosaic.store import LAYERS, read_bands
+from sr_dask.mosaic.summary import Summary
 from sr_dask.storage import Location
 
+TYPES = ("float32", "uint16", "int16", "uint8")
 WINDOW_PX = 2048
 CACHE_BYTES = 256 << 20
+MOST_PNG_PIXELS = 8192 * 4096  # a PNG is made in memory
 
 
-def export_result(result: Location, target: Location, *, overwrite: bool = False) -> None:
-    """Write the image to `target`, which appears whole or not at all."""
-    summary, path = load_summary(result), Path(target.url)
-    if path.suffix.lower() not in (".tif", ".tiff"):
-        raise InputError(f"{target} is no GeoTIFF name. End it in .tif.")
-    if target.url in (frame.source for frame in summary.frames):
-        raise InputError(f"{target} is one of the result's input frames. Choose another name.")
-    if path.is_dir() or (path.exists() and not overwrite):
-        raise InputError(f"{target} already exists. Choose another name, or pass --overwrite.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    grid, image = summary.grid, (result / "image").array()
-    profile = {
-        "height": grid.shape[0],
-        "width": grid.shape[1],
-        "count": len(summary.band_names),
-        "dtype": "float32",
-        "nodata": np.nan,
-        **({"crs": grid.crs, "transform": grid.transform} if grid.crs else {}),
-    }
+def export(
+    result: str | os.PathLike[str] | Result,
+    target: str | os.PathLike[str],
+    *,
+    layer: str = "image",
+    dtype: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a layer of a result as a Cloud Optimized GeoTIFF (.tif) or a picture (.png).
+
+    `layer` is "image", "uncertainty" or "coverage". `dtype` is "float32", "uint16", "int16" or
+    "uint8"; by default a GeoTIFF has the layer's own type and a PNG has uint8. `target` is a path
+    or an fsspec URL, and appears whole or not at all.
+    """
+    source = Location.of(result.path if isinstance(result, Result) else result)
+    place = Location.of(target)
+    for flag, value, choices in (("--layer", layer, LAYERS), ("--dtype", dtype or "uint8", TYPES)):
+        if value not in choices:
+            raise InputError(f"{flag} is {value}: it should be one of {', '.join(choices)}.")
+    summary, suffix = load_summary(source), Path(place.name).suffix.lower()
+    if suffix not in (".tif", ".tiff", ".png"):
+        raise InputError(f"{place} is no GeoTIFF or PNG name. End it in .tif or .png.")
+    if place.url in (frame.source for frame in summary.frames):
+        raise InputError(f"{place} is one of the result's input frames. Choose another name.")
+    if place.exists() and not place.is_file():
+        raise InputError(f"{place} is a folder. Choose another name.")
+    if place.exists() and not overwrite:
+        raise InputError(f"{place} already exists. Choose another name, or pass --overwrite.")
+    stored = _Layer.of(source, layer, summary)
+    if suffix == ".png":
+        _check_png(place, stored, dtype)
     with (
-        tempfile.TemporaryDirectory(dir=path.parent, prefix=".sr-dask-") as scratch,
+        _scratch(place) as scratch,
         rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES),
         warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
     ):
-        # GDAL makes a COG only as a copy of another file.
-        plain, final = Path(scratch, "plain.tif"), Path(scratch, "final.tif")
-        with rasterio.open(plain, "w", "GTiff", tiled=True, bigtiff="yes", **profile) as file:
-            file.descriptions = summary.band_names
-            for window in grid.window.split(WINDOW_PX):
-                where = ((window.y0, window.y1), (window.x0, window.x1))
-                file.write(image[(..., *window.slices)], window=where)
-        options = {"compress": "deflate", "predictor": "yes", "bigtiff": "if_safer"}
-        rasterio.shutil.copy(plain, final, driver="COG", resampling="average", **options)
-        final.replace(path)
+        made = Path(scratch, f"made{suffix}")
+        if suffix == ".png":
+            _write_png(stored, made, dtype or "uint8")
+        else:
+            _write_cog(stored, summary, made, dtype or stored.array.dtype.name)
+        if place.is_local:
+            made.replace(place.url)
+        else:
+            filesystem, path = fsspec.core.url_to_fs(place.url)
+            filesystem.put_file(str(made), path)
+
+
+def _scratch(target: Location) -> tempfile.TemporaryDirectory[str]:
+    """Beside a local target, so that the finished file need only be renamed."""
+    folder = Path(target.url).parent if target.is_local else None
+    try:
+        if folder:
+            folder.mkdir(parents=True, exist_ok=True)
+        return tempfile.TemporaryDirectory(dir=folder, prefix=".sr-dask-")
+    except OSError as error:
+        raise InputError(
+            f"{target} cannot be written: {error.strerror}. Choose another place."
+        ) from None
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """`natural_type` is an integer type if the layer's values are counts of that type."""
+
+    array: zarr.Array
+    names: tuple[str, ...]
+    natural_type: np.dtype
+
+    @classmethod
+    def of(cls, result: Location, name: str, summary: Summary) -> _Layer:
+        kind = {"image": summary.input_type, "uncertainty": "float32", "coverage": "uint16"}[name]
+        names = (name,) if name == "coverage" else summary.band_names
+        return cls((result / name).array(), names, np.dtype(kind))
+
+    def read(self, bands: tuple[int, ...], window: Window) -> np.ndarray:
+        """As float32, with NaN where nothing was seen."""
+        values = read_bands(self.array, bands, window)
+        if values.dtype.kind == "f":
+            return values
+        return np.where(values > 0, values, np.float32("nan"))
+
+    def blocks(self) -> Iterator[tuple[int, Window, np.ndarray]]:
+        for window in Window.of(self.array.shape).split(WINDOW_PX):
+            for band in range(len(self.names)):
+                yield band, window, self.read((band,), window)[0]
+
+    def packing(self, dtype: str) -> tuple[float, float]:
+        """The scale and offset under which an integer type holds the values, above its nodata."""
+        if np.can_cast(self.natural_type, dtype):
+            return 1.0, 0.0
+        low, high, limits = np.inf, -np.inf, np.iinfo(dtype)
+        for _, _, values in self.blocks():
+            low = float(np.fmin.reduce(values, axis=None, initial=low))
+            high = float(np.fmax.reduce(values, axis=None, initial=high))
+        fits = self.natural_type.kind in "iu" and limits.min <= low and high <= limits.max
+        if fits or low > high:
+            return 1.0, 0.0
+        scale = (high - low) / (limits.max - limits.min - 1) or 1.0
+        return scale, low - scale * (limits.min + 1)
+
+
+def _rounded(values: np.ndarray, dtype: str, scale: float, offset: float) -> np.ndarray:
+    """The type's lowest value is kept for NaN."""
+    limits = np.iinfo(dtype)
+    counts = ((values.astype(float) - offset) / scale).round().clip(limits.min + 1, limits.max)
+    return np.nan_to_num(counts, nan=limits.min).astype(dtype)
+
+
+def _write_cog(layer: _Layer, summary: Summary, path: Path, dtype: str) -> None:
+    grid, count, is_float = summary.grid, len(layer.names), dtype == "float32"
+    scale, offset = (1.0, 0.0) if is_float else layer.packing(dtype)
+    profile = {
+        "height": grid.shape[0],
+        "width": grid.shape[1],
+        "count": count,
+        "dtype": dtype,
+        "nodata": np.nan if is_float else np.iinfo(dtype).min,
+        **({"crs": grid.crs, "transform": grid.transform} if grid.crs else {}),
+    }
+    # Left to itself, GDAL takes a fourth band of bytes for transparency.
+    layout = {"tiled": True, "interleave": "band", "photometric": "minisblack", "bigtiff": "yes"}
+    plain = path.with_name("plain.tif")  # GDAL makes a COG only as a copy of another file
+    with rasterio.open(plain, "w", "GTiff", **profile, **layout) as file:
+        file.descriptions = layer.names
+        file.scales, file.offsets = (scale,) * count, (offset,) * count
+        if count >= 3:
+            primaries = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
+            colours = dict(zip(shown_bands(layer.names), primaries, strict=True))
+            file.colorinterp = [colours.get(band, ColorInterp.undefined) for band in range(count)]
+        for band, window, values in layer.blocks():
+            stored = values if is_float else _rounded(values, dtype, scale, offset)
+            file.write(stored, band + 1, window=((window.y0, window.y1), (window.x0, window.x1)))
+    options = {"compress": "deflate", "predictor": "yes", "bigtiff": "if_safer"}
+    rasterio.shutil.copy(plain, path, driver="COG", resampling="average", **options)
+
+
+def _check_png(target: Location, layer: _Layer, dtype: str | None) -> None:
+    rows, columns = layer.array.shape[-2:]
+    if dtype not in (None, "uint8", "uint16"):
+        raise InputError(f"{target} cannot hold {dtype}. Choose uint8 or uint16, or a .tif name.")
+    if rows * columns > MOST_PNG_PIXELS:
+        raise InputError(
+            f"{target} would be {columns} x {rows} px, and a PNG is limited to "
+            f"{MOST_PNG_PIXELS / 1e6:.1f} million pixels. Export to a .tif name."
+        )
+
+
+def _write_png(layer: _Layer, path: Path, dtype: str) -> None:
+    values = layer.read(shown_bands(layer.names), Window.of(layer.array.shape))
+    top, seen = np.iinfo(dtype).max, np.isfinite(values).all(axis=0)
+    low, high = (0, top) if layer.natural_type == dtype else value_range(values)
+    planes = [stretched(band, low, high, dtype) for band in values]
+    if not seen.all():
+        planes.append(seen.astype(dtype) * top)
+    with rasterio.open(path, "w", "PNG", *seen.shape[::-1], len(planes), dtype=dtype) as file:
+        file.write(np.stack(planes))
+
+
+def export_result(result: Location, target: Location, *, overwrite: bool = False) -> None:
+    export(result.url, target.url, overwrite=overwrite)

@@ -1,103 +1,163 @@
-"""The result store: a Zarr v3 group that xarray, rioxarray and GDAL place on the map."""
+"""The result store: a Zarr v3 group that xarray, rioxarray and GDAL place on the map.
+
+While a result is made, its arrays have chunks but no `zarr.json`, so no reader can take them for
+whole. Their metadata waits in `DRAFT`, from which tasks open them, until `publish`.
+"""
 
 from __future__ import annotations
 
 import json
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import zarr
-from pyproj import CRS
 from zarr.codecs import BloscCodec
 
 from sr_dask.geometry.grid import Grid, Window
+from sr_dask.mosaic import geozarr
+from sr_dask.stamps import Stamp, write_stamp
 from sr_dask.storage import Location
 
-ARRAYS = ("image", "uncertainty", "coverage", "band", "y", "x", "spatial_ref")
+LAYERS = ("image", "uncertainty", "coverage")
+MEMBERS = (*LAYERS, "band", "y", "x", "spatial_ref", "overviews")
+DRAFT = "work/arrays.json"
 NAN_FILL = "AAAAAAAA+H8="  # xarray keeps a float _FillValue as a base64 double
 MAX_COVERAGE = np.iinfo(np.uint16).max
+OVERVIEW_CHUNK_PX = 512  # overviews go on until one fits in a chunk
+
+
+def levels(grid: Grid) -> dict[int, Grid]:
+    """The full grid and those of its overviews, by how many times larger their pixels are."""
+    grids, factor = {1: grid}, 1
+    while max(grids[factor].shape) > OVERVIEW_CHUNK_PX:
+        grids[2 * factor] = grids[factor].zoomed(0.5)
+        factor *= 2
+    return grids
+
+
+def path_of(name: str, factor: int = 1) -> str:
+    return name if factor == 1 else f"overviews/{factor}/{name}"
+
+
+class Draft:
+    """The arrays of the unfinished result at `location`, by their paths."""
+
+    def __init__(self, location: Location) -> None:
+        self._nodes = json.loads((location / DRAFT).read())
+        self._root = zarr.open_group(location.url, mode="r+", zarr_format=3).store_path
+
+    def __getitem__(self, path: str) -> zarr.Array:
+        return zarr.Array.from_dict(self._root / path, self._nodes[path])
 
 
 def create_arrays(output: Location, grid: Grid, band_names: Sequence[str], chunk: int) -> None:
-    """Make the empty layers, with a chunk for each band of each tile, and their coordinates."""
-    placed: dict[str, Any] = {}
-    if grid.crs:
-        placed = {
-            "grid_mapping": "spatial_ref",
-            "coordinates": "spatial_ref",
-            "_CRS": {"wkt": grid.crs},
-        }
-    chunks = tuple(min(side, chunk) for side in grid.shape)
+    """Draft the empty layers, with a chunk for each band of each tile, and their overviews."""
+    leading = {"band": np.arange(1, len(band_names) + 1)}  # the image's axes before y and x
+    grids, nodes, values = levels(grid), {}, {}
+    for factor, level in grids.items():
+        side = chunk if factor == 1 else OVERVIEW_CHUNK_PX
+        for name, node in _layers(level, leading, band_names, side).items():
+            nodes[path_of(name, factor)] = node
+        described = geozarr.coordinate_attributes(level)
+        for name, along in _coordinates(level, leading).items():
+            values[path_of(name, factor)] = along
+            nodes[path_of(name, factor)] = _array(
+                shape=along.shape,
+                dtype=along.dtype,
+                dimension_names=(name,) * along.ndim,
+                attributes=described.get(name, {}),
+            )
+        if factor > 1:
+            nodes["overviews"] = _group({})
+            nodes[f"overviews/{factor}"] = _group(geozarr.group_attributes(level))
+    images = {path_of("image", factor): level for factor, level in grids.items()}
+    root = geozarr.with_multiscales(geozarr.group_attributes(grid), images, len(leading) + 2)
+    (output / DRAFT).write(json.dumps(nodes | {"": _group(root)}).encode())
+    draft = Draft(output)
+    for path, along in values.items():
+        draft[path][...] = along
+
+
+def _group(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+
+
+def _array(**description: Any) -> dict[str, Any]:
+    """The contents of such an array's `zarr.json`."""
+    files: dict[str, Any] = {}
+    zarr.create_array(files, **description)
+    return json.loads(files["zarr.json"].to_bytes())
+
+
+def _layers(
+    grid: Grid, leading: Mapping[str, np.ndarray], band_names: Sequence[str], chunk: int
+) -> dict[str, dict[str, Any]]:
+    placed, chunks = geozarr.array_attributes(grid), [min(side, chunk) for side in grid.shape]
     codec = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
-    for name in ("image", "uncertainty"):
-        zarr.create_array(
-            (output / name).url,
-            shape=(len(band_names), *grid.shape),
-            chunks=(1, *chunks),
-            dtype="float32",
-            fill_value=np.nan,
-            compressors=codec,
-            dimension_names=("band", "y", "x"),
-            attributes={**placed, "_FillValue": NAN_FILL, "long_name": list(band_names)},
-            overwrite=True,
-        )
-    zarr.create_array(
-        (output / "coverage").url,
+    image = _array(
+        shape=(*map(len, leading.values()), *grid.shape),
+        chunks=(*[1] * len(leading), *chunks),
+        dtype="float32",
+        fill_value=np.nan,
+        compressors=codec,
+        dimension_names=(*leading, "y", "x"),
+        attributes={**placed, "_FillValue": NAN_FILL, "long_name": list(band_names)},
+    )
+    coverage = _array(
         shape=grid.shape,
-        chunks=chunks,
+        chunks=tuple(chunks),
         dtype="uint16",
         fill_value=0,
         compressors=codec,
         dimension_names=("y", "x"),
         attributes={**placed, "long_name": "frames that see the pixel"},
-        overwrite=True,
     )
-    _write_coordinates(output, grid, len(band_names))
+    return {"image": image, "uncertainty": image, "coverage": coverage}
 
 
-def _write_coordinates(output: Location, grid: Grid, bands: int) -> None:
-    def write(name: str, values: np.ndarray, attributes: dict[str, Any]) -> None:
-        dimensions = (name,) * values.ndim
-        zarr.create_array(
-            (output / name).url,
-            data=values,
-            dimension_names=dimensions,
-            attributes=attributes,
-            overwrite=True,
-        )
-
-    write("band", np.arange(1, bands + 1), {})
-    axes: dict[str, dict[str, Any]] = {"X": {}, "Y": {}}
+def _coordinates(grid: Grid, leading: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    coordinates = dict(leading)
     if grid.crs:
-        crs = CRS(grid.crs)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about what CF cannot say; crs_wkt says it all
-            described = crs.to_cf()
-        axes |= {axis["axis"]: axis for axis in crs.cs_to_cf() if "axis" in axis}
-        transform = " ".join(map(repr, grid.transform.to_gdal()))
-        wkt = {"crs_wkt": grid.crs, "spatial_ref": grid.crs, "GeoTransform": transform}
-        write("spatial_ref", np.array(0), described | wkt)
+        coordinates["spatial_ref"] = np.array(0)
     if not grid.is_rotated:  # a rotated grid has no x and y axes, only its GeoTransform
         a, _, c, _, e, f = grid.coefficients
-        write("x", c + a * (np.arange(grid.shape[1]) + 0.5), axes["X"])
-        write("y", f + e * (np.arange(grid.shape[0]) + 0.5), axes["Y"])
+        coordinates["x"] = c + a * (np.arange(grid.shape[1]) + 0.5)
+        coordinates["y"] = f + e * (np.arange(grid.shape[0]) + 0.5)
+    return coordinates
 
 
 def write_tile(
     output: Location, tile: Window, image: np.ndarray, uncertainty: np.ndarray, coverage: np.ndarray
 ) -> None:
     """Write whole chunks. Doing it twice does no harm."""
-    for name, values in (
-        ("image", image),
-        ("uncertainty", uncertainty),
-        ("coverage", np.minimum(coverage, MAX_COVERAGE).astype(np.uint16)),
-    ):
-        (output / name).array(writable=True)[(..., *tile.slices)] = values
+    draft, count = Draft(output), np.minimum(coverage, MAX_COVERAGE).astype(np.uint16)
+    for name, values in zip(LAYERS, (image, uncertainty, count), strict=True):
+        draft[name][(..., *tile.slices)] = values
 
 
-def members(output: Location) -> dict[str, Any]:
-    """The metadata of the arrays at the root, to be consolidated there."""
-    found = {name: output / name / "zarr.json" for name in ARRAYS}
-    return {name: json.loads(place.read()) for name, place in found.items() if place.exists()}
+def read_bands(array: zarr.Array, bands: Sequence[int], window: Window) -> np.ndarray:
+    """(bands, rows, columns) of a layer. One with no band axis counts as a single band."""
+    if array.ndim == 2:
+        return np.asarray(array[window.slices])[None]
+    return np.stack([np.asarray(array[(band, *window.slices)]) for band in bands])
+
+
+def publish(output: Location, stamp: Stamp) -> None:
+    """Put each array's metadata in its place, and last of all the stamp."""
+    nodes = json.loads((output / DRAFT).read())
+    root = nodes.pop("")
+    for path, node in nodes.items():
+        (output / path / "zarr.json").write(json.dumps(node, indent=1).encode())
+    write_stamp(output, stamp, root["attributes"], nodes)
+    (output / DRAFT).remove()
+
+
+def withdraw(output: Location) -> None:
+    """Remove the arrays, their metadata first, so that none can be opened half gone."""
+    overviews = output / "overviews"
+    for group in (output, *(overviews / name for name in overviews.children() if name.isdecimal())):
+        for name in LAYERS:
+            (group / name / "zarr.json").remove()
+    for name in MEMBERS:
+        (output / name).remove()

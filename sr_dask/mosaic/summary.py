@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+import json
+import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
+from sr_dask import records
 from sr_dask.geometry.grid import Grid
 
 SUMMARY = "summary.json"
+REPORT = "report.html"
+URL_LOGIN = re.compile(r"(?<=://)[^/\s]*@")
+# A signed URL's query, also where only the file's name is left in front of it.
+URL_QUERY = re.compile(r"\?[\w.%-]+=\S*?(?=[:,.]?(\s|$))")
 
 
 @dataclass(frozen=True)
@@ -34,7 +42,8 @@ class Summary:
     """`origin` is the output's corner on the canvas zoomed by `scale`.
 
     `noise`, `blur` and `strength` are the values used, for each band. `registration` is the folder
-    of the stored alignment, within the result.
+    of the stored alignment, within the result. `input_type` is the type of the frames' values: an
+    integer type only if they are stored counts with no scale or offset.
     """
 
     grid: Grid
@@ -53,3 +62,26 @@ class Summary:
     versions: dict[str, str]
     stage_seconds: dict[str, float]
     registration: str
+    input_type: str = "float32"
+
+    def without_credentials(self) -> Summary:
+        """The same with no login and no query in any URL, wherever it is quoted."""
+        return records.decode(
+            json.dumps(_cleaned(json.loads(records.encode(self)))).encode(), Summary
+        )
+
+    def to_json(self) -> bytes:
+        return json.dumps(json.loads(records.encode(self)), indent=1).encode()
+
+
+def measured(value: float | None) -> float | None:
+    """JSON has no NaN."""
+    return None if value is None or not math.isfinite(value) else float(value)
+
+
+def _cleaned(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _cleaned(member) for key, member in value.items()}
+    if isinstance(value, list):
+        return [_cleaned(member) for member in value]
+    return URL_QUERY.sub("", URL_LOGIN.sub("", value)) if isinstance(value, str) else value

@@ -1,22 +1,30 @@
-"""The finish stage: the summary, and last of all the stamp that says the result is whole."""
+"""The finish stage: overviews, summary and report, and last the stamp that says all is whole."""
 
 from __future__ import annotations
 
+import time
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 
 import numpy as np
 
 from sr_dask.archive.stack import Stack
-from sr_dask.mosaic.store import members
-from sr_dask.mosaic.summary import SUMMARY, FrameFate, Summary
+from sr_dask.geometry.grid import Window
+from sr_dask.mosaic.overviews import chunks_over, write_overview
+from sr_dask.mosaic.store import Draft, levels
+from sr_dask.mosaic.summary import REPORT, SUMMARY, FrameFate, Summary, measured
+from sr_dask.pipeline.cluster import Cluster
+from sr_dask.pipeline.illustrate import illustrate
 from sr_dask.pipeline.plan import Plan
 from sr_dask.pipeline.solve import TileRecord
 from sr_dask.pipeline.workspace import Workspace
 from sr_dask.reconstruction.calibration import Calibration
 from sr_dask.registration.alignment import Alignment
+from sr_dask.report.advice import advise
+from sr_dask.report.page import render
 from sr_dask.settings import Settings, about
-from sr_dask.stamps import Stamp, write_stamp
+from sr_dask.storage import Location
 from sr_dask.version import __version__
 
 LIBRARIES = ("dask", "distributed", "numba", "numpy", "rasterio", "scipy", "zarr")
@@ -47,14 +55,14 @@ def summarise(
                 frame.source,
                 placed=True,
                 links=placed.links,
-                residual_px=placed.residual_px,
+                residual_px=measured(placed.residual_px),
                 gain=tuple(placed.brightness.gain.tolist()),
                 offset=tuple(placed.brightness.offset.tolist()),
                 noise=tuple(float(model.frame_noise.get(k, model.noise)[n]) for model, n in models),
                 blur=float(np.sqrt(max(first.psf.sigma**2 + first.frame_blur.get(k, 0), 0))),
             )
         )
-    left_out = [f"{frame.name} is left out: {frame.reason}" for frame in frames if not frame.placed]
+    coverage = sum(tile.looks for tile in tiles) / max(sum(tile.seen for tile in tiles), 1)
     options = settings.model_dump(mode="json")
     return Summary(
         grid=plan.grid,
@@ -65,21 +73,49 @@ def summarise(
         noise=tuple(float(model.noise[n]) for model, n in models),
         blur=tuple(model.psf.sigma for model, _ in models),
         strength=tuple(model.strength for model, _ in models),
-        resolution_gain=calibration.resolution_gain,
-        mean_coverage=sum(tile.looks for tile in tiles) / max(sum(tile.seen for tile in tiles), 1),
+        resolution_gain=measured(calibration.resolution_gain),
+        mean_coverage=coverage,
         frames=tuple(frames),
-        warnings=(*calibration.warnings, *left_out, *stack.notes),
+        warnings=(*calibration.warnings, *advise(frames, coverage, settings.scale), *stack.notes),
         settings={
             name: value for name, value in options.items() if about(name)["stage"] != "cluster"
         },
         versions={"sr-dask": __version__} | {name: version(name) for name in LIBRARIES},
         stage_seconds={stage: round(seconds, 2) for stage, seconds in stage_seconds.items()},
         registration=workspace.folder_name("register"),
-    )
+        input_type=_input_type(stack),
+    ).without_credentials()
 
 
-def finish(summary: Summary, workspace: Workspace) -> None:
-    output = workspace.output
-    (output / SUMMARY).save(summary)
-    write_stamp(output, Stamp("result", True, workspace.fingerprints), members=members(output))
-    workspace.folder("solve").remove()
+def _input_type(stack: Stack) -> str:
+    for frame in stack.frames:
+        if any(frame.offsets or ()) or any(scale != 1 for scale in frame.scales or ()):
+            return "float32"
+    return np.result_type(*{layer.dtype for frame in stack.frames for layer in frame.layers}).name
+
+
+def finish(
+    summary: Summary, alignment: Alignment, plan: Plan, workspace: Workspace, cluster: Cluster
+) -> None:
+    started, draft, work = time.monotonic(), workspace.draft, workspace.folder("solve")
+    for factor, level in list(levels(plan.grid).items())[1:]:
+        jobs = [_OverviewJob(draft, factor, c) for c in chunks_over(plan.tiles, factor, level)]
+        cluster.map(f"overview 1:{factor}", _overview, jobs, work / f"overview{factor}")
+    maps, crops = illustrate(plan, summary.band_names, draft, work, cluster)
+    seconds = summary.stage_seconds | {"finish": round(time.monotonic() - started, 2)}
+    summary = replace(summary, stage_seconds=seconds)
+    (draft / SUMMARY).write(summary.to_json())
+    (draft / REPORT).write(render(summary, alignment, maps, crops))
+    workspace.complete()
+
+
+@dataclass(frozen=True)
+class _OverviewJob:
+    draft: Location
+    factor: int
+    chunk: Window
+
+
+def _overview(job: _OverviewJob) -> bool:
+    write_overview(Draft(job.draft), job.factor, job.chunk)
+    return True

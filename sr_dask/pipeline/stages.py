@@ -31,12 +31,6 @@ def run_stages(inputs: Inputs, output: Location, settings: Settings, cluster: Cl
     if workspace.is_finished:
         cluster.progress.say(f"{output} is already done.")
         return
-    with removed_if_refused(output, is_new=workspace.before is None):
-        workspace.open()
-        _run(inputs, workspace, settings, cluster)
-
-
-def _run(inputs: Inputs, workspace: Workspace, settings: Settings, cluster: Cluster) -> None:
     seconds: dict[str, float] = {}
 
     @contextmanager
@@ -45,23 +39,29 @@ def _run(inputs: Inputs, workspace: Workspace, settings: Settings, cluster: Clus
         yield workspace.folder(name)
         seconds[name] = time.monotonic() - started
 
-    with stage("ingest") as work:
-        stack = ingest(inputs, work, cluster)
-    if settings.until == "ingest":
-        return
-    with stage("register") as registration:
-        alignment = register(stack, settings, registration, cluster)
-    if settings.until == "register":
-        return
+    # A later refusal, of --bounds for one, keeps the registration for the corrected command.
+    with removed_if_refused(output, is_new=workspace.before is None):
+        workspace.open()
+        with stage("ingest") as work:
+            stack = ingest(inputs, work, cluster)
+        if settings.until == "ingest":
+            return
+        with stage("register") as registration:
+            alignment = register(stack, settings, registration, cluster)
+        if settings.until == "register":
+            return
     with stage("calibrate") as work:
         calibration = calibrate(stack, alignment, settings, registration, work, cluster)
     with stage("solve") as work:
         plan = plan_tiles(stack, alignment, calibration, settings, registration)
         if workspace.begin_solve():
-            create_arrays(workspace.output, plan.grid, stack.frames[0].band_names, plan.tile_size)
-        tiles = solve_tiles(plan, workspace.output, work, cluster)
+            create_arrays(workspace.draft, plan.grid, stack.frames[0].band_names, plan.tile_size)
+        tiles = solve_tiles(plan, workspace.draft, work, cluster)
+    if settings.bounds and not any(tile.seen for tile in tiles):
+        workspace.abandon_solve()
+        raise InputError("No frame has a usable pixel within --bounds. Choose another region.")
     summary = summarise(stack, alignment, calibration, plan, tiles, settings, workspace, seconds)
-    finish(summary, workspace)
+    finish(summary, alignment, plan, workspace, cluster)
     for warning in summary.warnings[:MOST_WARNINGS_SHOWN]:
         cluster.progress.say(f"warning: {warning}")
     if (more := len(summary.warnings) - MOST_WARNINGS_SHOWN) > 0:

@@ -1,23 +1,26 @@
 """The output store as a run's workspace: whose it is, and where each stage keeps its work.
 
 A stage works in `work/<stage>-<fingerprint>`. So a run with other settings disturbs nothing of a
-finished result until it is about to solve, and finds the stages that still hold.
+finished result until its own is whole, and finds the stages that still hold.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 from sr_dask.archive.inputs import Inputs
 from sr_dask.errors import InputError
-from sr_dask.mosaic.store import ARRAYS
-from sr_dask.mosaic.summary import SUMMARY
+from sr_dask.mosaic.store import DRAFT, MEMBERS, publish, withdraw
+from sr_dask.mosaic.summary import REPORT, SUMMARY
 from sr_dask.records import fingerprint
 from sr_dask.settings import STAGES, Settings
 from sr_dask.stamps import Stamp, read_stamp, write_group, write_stamp
 from sr_dask.storage import Location
+
+TORN_STAMP = re.compile(r"zarr\.json\.[0-9a-f]{32}\.partial")  # left by a run killed as it began
 
 
 def check_output(output: Location, inputs: Sequence[str], kind: str) -> Stamp | None:
@@ -29,7 +32,7 @@ def check_output(output: Location, inputs: Sequence[str], kind: str) -> Stamp | 
             )
     stamp = read_stamp(output)
     if stamp is None:
-        leftovers = [name for name in output.children() if not name.endswith(".partial")]
+        leftovers = [name for name in output.children() if not TORN_STAMP.fullmatch(name)]
         if output.is_file() or leftovers:
             raise InputError(
                 f"{output} already holds something that sr-dask did not write, and not even "
@@ -107,16 +110,51 @@ class Workspace:
                 ) from None
         write_group(self.output / "work", {})
 
+    @property
+    def _is_replacing(self) -> bool:
+        return self.before is not None and self.before.complete
+
+    @property
+    def draft(self) -> Location:
+        """Where the new result is made: in place, unless a finished one lies there."""
+        return self.folder("solve") / "draft" if self._is_replacing else self.output
+
     def begin_solve(self) -> bool:
-        """Give up any other result here. Returns whether the arrays are still to be made."""
-        if self._is_solving and (self.folder("solve") / "solved").exists():
+        """Give up any other unfinished result. Returns whether the arrays are still to be made."""
+        is_ours = self._is_solving or self._is_replacing
+        if is_ours and (self.folder("solve") / "solved").exists() and (self.draft / DRAFT).exists():
             return False
         self.folder("solve").remove()
+        if self._is_replacing:
+            write_group(self.draft, {})
+        else:
+            self._clear()
+        return True
+
+    def abandon_solve(self) -> None:
+        """Leave nothing that would stand in the way of other settings."""
+        self.folder("solve").remove()
+        if not self._is_replacing:
+            write_stamp(self.output, Stamp("result"))
+
+    def complete(self) -> None:
+        """Make the draft the result."""
+        if self._is_replacing:
+            # Half a move cannot be resumed, so a run that is killed from here on solves again.
+            (self.folder("solve") / "solved").remove()
+            self._clear()
+            for name in (*MEMBERS, SUMMARY, REPORT, DRAFT):
+                if (self.draft / name).exists():
+                    (self.draft / name).move(self.output / name)
+        publish(self.output, Stamp("result", True, self.fingerprints))
+        self.folder("solve").remove()
+
+    def _clear(self) -> None:
         write_stamp(self.output, Stamp("result", False, self.fingerprints))
-        for name in (*ARRAYS, SUMMARY):
+        withdraw(self.output)
+        for name in (SUMMARY, REPORT, DRAFT):
             (self.output / name).remove()
         current = {self.folder(stage).name for stage in STAGES}
         for name in (self.output / "work").children():
             if name.partition("-")[0] in STAGES and name not in current:
                 (self.output / "work" / name).remove()
-        return True

@@ -1,0 +1,45 @@
+"""Overviews: each is the one before it at half the size, made a chunk at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sr_dask.geometry.grid import Grid, Window
+from sr_dask.mosaic.store import LAYERS, OVERVIEW_CHUNK_PX, Draft, path_of
+
+
+def chunks_over(tiles: Iterable[Window], factor: int, level: Grid) -> list[Window]:
+    """The chunks of an overview that lie over any of the full-size `tiles`."""
+    size = OVERVIEW_CHUNK_PX
+    found = {
+        chunk & level.window
+        for tile in tiles
+        for chunk in tile.scaled(1 / factor).aligned(size).split(size)
+    }
+    return sorted(found, key=lambda chunk: (chunk.y0, chunk.x0))
+
+
+def write_overview(draft: Draft, factor: int, chunk: Window) -> None:
+    """One plane at a time, so that memory does not grow with the bands."""
+    for name in LAYERS:
+        source, target = draft[path_of(name, factor // 2)], draft[path_of(name, factor)]
+        below = chunk.scaled(2) & Window.of(source.shape)
+        for plane in np.ndindex(source.shape[:-2]):
+            target[(*plane, *chunk.slices)] = halved(np.asarray(source[(*plane, *below.slices)]))
+
+
+def halved(plane: np.ndarray) -> np.ndarray:
+    """The mean of what was seen in each 2 x 2 square. Unseen is NaN, or 0 in a count."""
+    is_count = plane.dtype.kind == "u"
+    seen = plane > 0 if is_count else np.isfinite(plane)
+    total, count = _summed(np.where(seen, plane, 0)), _summed(seen)
+    mean = total / np.maximum(count, 1)
+    return mean.round().astype(plane.dtype) if is_count else np.where(count > 0, mean, np.nan)
+
+
+def _summed(plane: np.ndarray) -> np.ndarray:
+    even = np.pad(plane.astype(np.float32), [(0, side % 2) for side in plane.shape])
+    rows = even[::2] + even[1::2]
+    return rows[:, ::2] + rows[:, 1::2]

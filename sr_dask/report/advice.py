@@ -1,0 +1,55 @@
+"""What a user should know about the frames' fates, and what to do about it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from sr_dask.mosaic.summary import FrameFate
+
+MOST_NAMED = 5
+POOR_RESIDUAL_PX = 0.5  # a frame this far off is out of phase with the finest detail it holds
+FEW_LOOKS = 2.0  # below this there is little to fuse
+REMEDIES = {
+    "masked": "If that is wrong, check --masks and the files' nodata value.",
+    "overlap": "Add frames that bridge the gap, or run the separate area on its own.",
+}
+
+
+def advise(frames: Sequence[FrameFate], mean_coverage: float, scale: float) -> list[str]:
+    """A few warnings, however many frames there are."""
+    warnings, left_out = [], defaultdict(list)
+    for frame in frames:
+        if not frame.placed:
+            left_out[(frame.reason or "").rstrip(".")].append(frame)
+    for reason, own in left_out.items():
+        remedies = (remedy for word, remedy in REMEDIES.items() if word in reason)
+        remedy = next(remedies, "Mend or remove the input, and run again with --overwrite.")
+        warnings.append(f"{_subject(own)} left out: {reason}. {remedy}")
+    placed = [frame for frame in frames if frame.placed]
+    if len(placed) > 1 and (alone := [frame for frame in placed if not frame.links]):
+        warnings.append(
+            f"{_subject(alone)} placed by georeferencing alone, as no match with another frame "
+            "was found. That is normal for frames that only abut. Where they overlap, look for "
+            "doubled edges, and mask any cloud with --masks."
+        )
+    if poor := [frame for frame in placed if (frame.residual_px or 0) > POOR_RESIDUAL_PX]:
+        warnings.append(
+            f"{_subject(poor)} more than {POOR_RESIDUAL_PX} px off at the tie points. Relief, "
+            "motion or changed ground can cause that. If the result looks soft there, leave "
+            "such frames out or try --motion homography."
+        )
+    if scale > 1 and mean_coverage < FEW_LOOKS:
+        warnings.append(
+            f"A pixel is seen by {mean_coverage:.1f} frames on average, so most of the mosaic is "
+            "enlarged and holds no new detail. Add overlapping frames, or use --scale 1."
+        )
+    return warnings
+
+
+def _subject(frames: Sequence[FrameFate]) -> str:
+    names = ", ".join(frame.name for frame in frames[:MOST_NAMED])
+    if len(frames) == 1:
+        return f"{names} is"
+    more = f" and {len(frames) - MOST_NAMED} more" * (len(frames) > MOST_NAMED)
+    return f"{len(frames)} frames ({names}{more}) are"

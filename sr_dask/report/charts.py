@@ -1,0 +1,104 @@
+"""The geometry of the report's drawings. Each has a bounded number of marks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+
+from sr_dask.geometry.grid import Window
+from sr_dask.geometry.maps import FrameMap
+from sr_dask.geometry.transforms import zoom
+from sr_dask.mosaic.summary import Summary
+from sr_dask.registration.alignment import Alignment
+from sr_dask.report.advice import POOR_RESIDUAL_PX
+
+Item = TypeVar("Item")
+
+MOST_FOOTPRINTS = 500
+MOST_LINKS = 1500
+MOST_MARKS = 250
+NETWORK_SIZE = 1000  # drawing units along the longer side
+PLOT_SIZE = (480, 140)
+
+
+@dataclass(frozen=True)
+class Network:
+    """SVG paths, in a box of `size`. `footprints` has each drawn frame's name and outline."""
+
+    size: tuple[int, int]
+    output: str
+    footprints: list[tuple[str, str]]
+    centres: str
+    good_links: str
+    poor_links: str
+    is_thinned: bool
+
+
+@dataclass(frozen=True)
+class Plot:
+    """An SVG path in a box of `PLOT_SIZE`. A mark spans the values of up to `run` frames."""
+
+    marks: str
+    low: float
+    high: float
+    run: int
+
+
+def _thinned(items: Sequence[Item], most: int) -> Sequence[Item]:
+    return items[:: -(-len(items) // most) or 1]
+
+
+def _path(points: np.ndarray) -> str:
+    return "M" + "L".join(f"{x:.1f} {y:.1f}" for x, y in points)
+
+
+def network(summary: Summary, alignment: Alignment) -> Network:
+    """The frames' footprints around the output's outline, and the matches between them."""
+    to_output = zoom(summary.scale, -np.array(summary.origin))
+
+    @cache
+    def outline(k: int) -> np.ndarray:
+        placement = alignment.placed[k].placement
+        frame_to_output = FrameMap(placement, alignment.pin, to_output)
+        return frame_to_output.forward(Window.of(placement.shape).outline(2))
+
+    frames = _thinned(sorted(alignment.placed), MOST_FOOTPRINTS)
+    links, output = _thinned(alignment.links, MOST_LINKS), summary.grid.window.outline(1)
+    box = Window.around(np.concatenate([output, *map(outline, frames)]))
+    unit = NETWORK_SIZE / max(box.shape)
+
+    def drawn(points: np.ndarray) -> str:
+        return _path((points - box.origin) * unit)
+
+    def joined(*ends: int) -> str:
+        return drawn(np.array([outline(k).mean(axis=0) for k in ends]))
+
+    return Network(
+        (round(box.shape[1] * unit), round(box.shape[0] * unit)),
+        drawn(output) + "Z",
+        [(summary.frames[k].name, drawn(outline(k)) + "Z") for k in frames],
+        "".join(joined(k, k) for k in frames),
+        "".join(joined(a, b) for a, b, _, error in links if error <= POOR_RESIDUAL_PX),
+        "".join(joined(a, b) for a, b, _, error in links if error > POOR_RESIDUAL_PX),
+        len(frames) < len(alignment.placed) or len(links) < len(alignment.links),
+    )
+
+
+def plot(values: Sequence[Sequence[float]], usual: tuple[float, float]) -> Plot:
+    """Each frame's values, in input order. The axis takes in at least the `usual` range."""
+    run, (width, height) = -(-len(values) // MOST_MARKS), PLOT_SIZE
+    spans = {}
+    for start in range(0, len(values), run):
+        if own := [value for frame in values[start : start + run] for value in frame]:
+            spans[min((start + run / 2) / len(values), 1)] = (min(own), max(own))
+    ends = [*usual, *(end for span in spans.values() for end in span)]
+    low, high = min(ends), max(ends)
+    marks = [
+        _path(np.array([(x * width, (high - end) / (high - low) * height) for end in span]))
+        for x, span in spans.items()
+    ]
+    return Plot("".join(marks), low, high, run)

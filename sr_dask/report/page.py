@@ -1,0 +1,77 @@
+"""The report: one HTML file that needs nothing else, of a bounded size."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from importlib.resources import files
+
+import jinja2
+
+from sr_dask.mosaic.description import result_rows
+from sr_dask.mosaic.summary import FrameFate, Summary
+from sr_dask.registration.alignment import Alignment
+from sr_dask.report import charts
+from sr_dask.report.advice import POOR_RESIDUAL_PX
+from sr_dask.report.pictures import Crop, Maps, legend
+
+MOST_ROWS = 200
+MOST_WARNINGS = 30
+SLIDER_SCRIPT = (
+    "addEventListener('input', ({target}) => "
+    "target.parentNode.style.setProperty('--split', target.value + '%'))"
+)
+
+
+def render(summary: Summary, alignment: Alignment, maps: Maps, crops: Sequence[Crop]) -> bytes:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"number": _number, "span": _span, "short": _short}
+    template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
+    frames = summary.frames
+    residuals = [() if frame.residual_px is None else (frame.residual_px,) for frame in frames]
+    page = template.render(
+        summary=summary,
+        facts=result_rows(summary),
+        warnings=summary.warnings[:MOST_WARNINGS],
+        maps=maps,
+        crops=crops,
+        legend=", ".join(legend()),
+        network=charts.network(summary, alignment),
+        residuals=charts.plot(residuals, (0, 0.1)),
+        gains=charts.plot([frame.gain for frame in frames], (0.9, 1.1)),
+        plot_size=charts.PLOT_SIZE,
+        poor_px=POOR_RESIDUAL_PX,
+        rows=_rows(frames),
+        script=SLIDER_SCRIPT,
+        script_hash=base64.b64encode(hashlib.sha256(SLIDER_SCRIPT.encode()).digest()).decode(),
+    )
+    return page.encode(errors="replace")  # a file name need not be valid Unicode
+
+
+def _rows(frames: Sequence[FrameFate]) -> list[tuple[int, FrameFate]]:
+    """In input order. Of too many, those left out and those that fit worst."""
+    worst = sorted(
+        range(len(frames)), key=lambda k: (frames[k].placed, -(frames[k].residual_px or 0))
+    )
+    return [(k, frames[k]) for k in sorted(worst[:MOST_ROWS])]
+
+
+def _number(value: float | None) -> str:
+    if value is None:
+        return ""
+    return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+
+
+def _span(values: Sequence[float]) -> str:
+    """The least and greatest over the bands."""
+    ends = (min(values), max(values)) if values else ()
+    return " to ".join(dict.fromkeys(map(_number, ends)))
+
+
+def _short(value: object, most: int = 100) -> str:
+    """Cut in the middle, as file names tend to differ at their ends."""
+    text = str(value)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-most // 2 :]}"

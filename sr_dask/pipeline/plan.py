@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,12 +14,14 @@ from sr_dask.geometry.transforms import project, zoom
 from sr_dask.pipeline.scene import SceneIndex, canvas_extent, index_scene
 from sr_dask.reconstruction.calibration import Calibration, LayerModel
 from sr_dask.reconstruction.methods import find_method
+from sr_dask.reconstruction.problem import Motion, Problem, Sequential
 from sr_dask.reconstruction.views import Method
 from sr_dask.registration.alignment import Alignment
 from sr_dask.settings import Settings
 from sr_dask.storage import Location
 
 DEFAULT_TILE_PX = 512
+SEQUENCE_TILE_PX = 256  # the smoother holds a few dozen images of a tile
 
 
 @dataclass(frozen=True)
@@ -60,8 +63,10 @@ def plan_tiles(
         index = index_scene(
             stack, alignment, registration, model, zoom(settings.scale), hard_pin=hard_pin
         )
-        layers.append(LayerPlan(model, find_method(settings.method)(settings, model), index))
-    size = settings.tile or DEFAULT_TILE_PX
+        method = find_method(settings.method)(_problem(stack, settings, model, index))
+        layers.append(LayerPlan(model, method, index))
+    is_sequence = isinstance(layers[0].method, Sequential)
+    size = settings.tile or (SEQUENCE_TILE_PX if is_sequence else DEFAULT_TILE_PX)
     grid = _zoomed_canvas(alignment, settings.scale).cropped(window)
     reached = {
         tile
@@ -71,6 +76,18 @@ def plan_tiles(
     }
     tiles = sorted((tile & grid.window for tile in reached), key=lambda tile: (tile.y0, tile.x0))
     return Plan(grid, window, size, tiles, layers)
+
+
+def _problem(stack: Stack, settings: Settings, model: LayerModel, index: SceneIndex) -> Problem:
+    first, motions = index.frames[0], {}
+    for frame in index.frames:
+        points = frame.frame.layers[index.scene.layer].grid.window.lattice(3)
+        moves = first.to_grid.inverse(frame.to_grid.forward(points)) - points
+        lengths = (float(np.hypot(*part.T).max()) for part in (moves, moves - moves.mean(axis=0)))
+        motions[frame.index] = Motion(frame.frame.name, *lengths)
+    usual_blur = Counter(frame.blur for frame in index.frames).most_common(1)[0][0]
+    size = index.scene.pixel_size
+    return Problem(settings, model, len(stack.frames), motions, size, usual_blur, first.frame.cfa)
 
 
 def _zoomed_canvas(alignment: Alignment, scale: float) -> Grid:

@@ -5,17 +5,45 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from sr_dask.errors import InputError
-from sr_dask.reconstruction.calibration import LayerModel
+from sr_dask.reconstruction.methods.baselines import Average, Bicubic, Median, ShiftAdd
+from sr_dask.reconstruction.methods.btv import Btv, FastBtv
+from sr_dask.reconstruction.methods.classic import ClassicMap
+from sr_dask.reconstruction.methods.cma import ConstantModulus
+from sr_dask.reconstruction.methods.color import Color
+from sr_dask.reconstruction.methods.dynamic import Dynamic
+from sr_dask.reconstruction.methods.ibp import BackProjection
 from sr_dask.reconstruction.methods.map import MapMethod
+from sr_dask.reconstruction.methods.ml import MaximumLikelihood
+from sr_dask.reconstruction.methods.mrf import Mrf
+from sr_dask.reconstruction.problem import Problem
 from sr_dask.reconstruction.views import Method
-from sr_dask.settings import Settings
 
-METHODS: dict[str, Callable[[Settings, LayerModel], Method]] = {
-    "map": MapMethod.of,
+
+def _map(problem: Problem) -> Method:
+    if problem.settings.prior or problem.settings.loss:
+        return ClassicMap.of(problem)
+    return MapMethod.of(problem.settings, problem.model)
+
+
+METHODS: dict[str, Callable[[Problem], Method]] = {
+    "map": _map,
+    "ml": MaximumLikelihood.of,
+    "ibp": BackProjection.of,
+    "btv": Btv.of,
+    "btv-fast": FastBtv.of,
+    "shift-add": lambda problem: ShiftAdd(problem.cfa),
+    "color": Color.of,
+    "dynamic": Dynamic.of,
+    "cma": ConstantModulus.of,
+    "mrf": Mrf.of,
+    "average": lambda _: Average(),
+    "median": lambda _: Median(),
+    "bicubic": lambda _: Bicubic(),
 }
 
 
-def find_method(name: str) -> Callable[[Settings, LayerModel], Method]:
+def find_method(name: str) -> Callable[[Problem], Method]:
+    """What makes the named method. That raises `InputError` for a stack that it cannot solve."""
     if name not in METHODS:
         raise InputError(f"There is no method {name}. Choose one of: {', '.join(METHODS)}.")
     return METHODS[name]

@@ -1,0 +1,56 @@
+"""A stack of Bayer frames, seen as red, green and blue.
+
+Every stage then works in colour. The measured samples are kept exactly, so a method that knows the
+pattern can hold its image to those alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sr_dask.archive.frames import Frame
+from sr_dask.archive.stack import Pixels, Stack
+from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Window
+from sr_dask.imaging.bayer import REACH_PX, demosaic, sites
+
+
+@dataclass(frozen=True)
+class DemosaicedPixels:
+    raw: Pixels
+
+    def read(self, index: int, frame: Frame, layer: int, window: Window) -> np.ndarray:
+        assert frame.cfa is not None
+        wider = window.padded(REACH_PX) & Window.of(frame.shape)
+        plane = self.raw.read(index, _with_bands(frame, ("raw",)), layer, wider)[0]
+        colours = demosaic(plane, sites(frame.cfa, plane.shape, (wider.x0, wider.y0)))
+        # A colour that draws on a masked sample is unknown, and bands share one mask.
+        colours[:, ~np.isfinite(colours).all(axis=0)] = np.nan
+        return np.ascontiguousarray(window.within(wider).take(colours))
+
+
+def in_colour(stack: Stack) -> Stack:
+    """The stack with three bands for each Bayer frame. Any other stack is returned as it is."""
+    first = stack.frames[0]
+    for frame in stack.frames:
+        if frame.cfa != first.cfa:
+            raise InputError(
+                f"{frame.source} has the Bayer pattern {frame.cfa or 'none'} but {first.source} "
+                f"has {first.cfa or 'none'}. Give frames of one camera."
+            )
+    if first.cfa is None:
+        return stack
+    frames = tuple(_with_bands(frame, ("red", "green", "blue")) for frame in stack.frames)
+    return replace(stack, frames=frames, pixels=DemosaicedPixels(stack.pixels))
+
+
+def _with_bands(frame: Frame, names: tuple[str, ...]) -> Frame:
+    return replace(
+        frame,
+        band_names=names,
+        layers=(replace(frame.layers[0], bands=tuple(range(len(names)))),),
+        scales=frame.scales and frame.scales[:1] * len(names),
+        offsets=frame.offsets and frame.offsets[:1] * len(names),
+    )

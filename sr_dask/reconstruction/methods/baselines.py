@@ -1,0 +1,52 @@
+"""Mosaics that undo no blur: the baselines, and median shift-and-add."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sr_dask.reconstruction.stacking import average, median, resampled, shift_and_add
+from sr_dask.reconstruction.views import Estimate, Tile
+
+HALO_FRAME_PX = 8  # as far as a hole is filled from
+
+
+class _Direct:
+    def halo(self, pixel_size: float) -> int:
+        return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
+
+
+class Average(_Direct):
+    def solve(self, tile: Tile) -> Estimate:
+        return Estimate(average(tile))
+
+
+class Median(_Direct):
+    def solve(self, tile: Tile) -> Estimate:
+        return Estimate(median(tile))
+
+
+class Bicubic(_Direct):
+    """At each pixel one frame, enlarged: the reference, or else the one of highest priority."""
+
+    def solve(self, tile: Tile) -> Estimate:
+        image, best = np.zeros((tile.bands, *tile.shape), np.float32), np.zeros(tile.shape)
+        for view in tile.views:
+            values, seen = resampled(view, view.extent)
+            priority = np.inf if view.pinned else view.priority.dense(view.extent.shape)[0]
+            better = seen & (priority > view.extent.take(best))
+            np.copyto(view.extent.take(best), priority, where=better)
+            np.copyto(view.extent.take(image), values, where=better)
+        return Estimate(image)
+
+
+@dataclass(frozen=True)
+class ShiftAdd(_Direct):
+    """Median shift-and-add (Farsiu, Elad and Milanfar, section 2.2), with its holes filled."""
+
+    cfa: str | None = None
+
+    def solve(self, tile: Tile) -> Estimate:
+        return Estimate(shift_and_add(tile, self.cfa)[0])

@@ -1,0 +1,57 @@
+"""`map` with the priors of Capel and Zisserman, and a choice of loss."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from sr_dask.reconstruction.cliques import FIRST, SECOND, field_prior
+from sr_dask.reconstruction.descent import Quadratic, Term, minimise
+from sr_dask.reconstruction.fidelity import LOSSES, frames_term, huber, l2
+from sr_dask.reconstruction.problem import Problem
+from sr_dask.reconstruction.stacking import median
+from sr_dask.reconstruction.views import Estimate, Tile
+
+HALO_FRAME_PX = 20
+ITERATIONS = 60
+HUBER_CORNER = 0.25  # typical steps past which a difference counts as an edge
+WEIGHTS = {"tikhonov": 3.0, "gmrf": 0.5, "gmrf2": 0.5, "huber": 2.0}
+"""Of each prior, a frame pixel: near the best on simulated aerial bursts with noise of 1 to 10."""
+
+
+@dataclass(frozen=True)
+class ClassicMap:
+    """Minimises `sum(loss(frame - S H x)) + prior(x)`, from the median image."""
+
+    prior: str
+    loss: str
+    detail: np.ndarray
+    strength: float = 1.0
+
+    @classmethod
+    def of(cls, problem: Problem) -> ClassicMap:
+        prior, loss = problem.settings.prior or "huber", problem.settings.loss or "l2"
+        return cls(prior, loss, problem.detail, problem.strength)
+
+    def halo(self, pixel_size: float) -> int:
+        return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
+
+    def solve(self, tile: Tile) -> Estimate:
+        start = median(tile)
+        terms = [frames_term(tile, LOSSES[self.loss]), self._prior(start, tile.pixel_size)]
+        return Estimate(minimise(start, terms, ITERATIONS))
+
+    def _prior(self, start: np.ndarray, pixel_size: float) -> Term:
+        weight = WEIGHTS[self.prior] * self.strength
+        if self.prior == "tikhonov":
+            pull = (weight / (self.detail * pixel_size) ** 2).astype(np.float32)[:, None, None]
+            return Quadratic(lambda image: pull * (image - start), pull)
+        if self.prior == "huber":
+            penalty = partial(huber, corner=HUBER_CORNER)
+            return field_prior(FIRST, penalty, self.detail, pixel_size, weight)
+        if self.prior == "gmrf":
+            return field_prior(FIRST, l2, self.detail, pixel_size, weight)(start)
+        return field_prior(SECOND, l2, self.detail, pixel_size, weight * pixel_size)(start)

@@ -1,0 +1,44 @@
+"""Joint demosaicing and super-resolution (Farsiu, Elad and Milanfar, section 3)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from sr_dask.reconstruction.colour import ColourPrior
+from sr_dask.reconstruction.descent import minimise
+from sr_dask.reconstruction.fidelity import bayer_term, frames_term, l1
+from sr_dask.reconstruction.problem import Problem
+from sr_dask.reconstruction.stacking import median
+from sr_dask.reconstruction.views import Estimate, Tile
+
+HALO_FRAME_PX = 20
+ITERATIONS = 60
+LUMINANCE_WEIGHT = 0.5  # a frame pixel
+
+
+@dataclass(frozen=True)
+class Color:
+    """Minimises an L1 data term on the measured samples plus the colour prior: equation 11."""
+
+    prior: ColourPrior
+    cfa: str | None
+    iterations: int = ITERATIONS
+
+    @classmethod
+    def of(cls, problem: Problem) -> Color:
+        if (bands := len(problem.model.bands)) != 3:
+            raise problem.refusal(
+                f"red, green and blue on one grid, but the frames have {bands} "
+                f"band{'s' * (bands != 1)} there",
+                "Name a Bayer pattern with --cfa, or use --method btv",
+            )
+        return cls(ColourPrior.of(problem), problem.cfa, problem.settings.iterations or ITERATIONS)
+
+    def halo(self, pixel_size: float) -> int:
+        return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
+
+    def solve(self, tile: Tile) -> Estimate:
+        data = bayer_term(tile, self.cfa, l1) if self.cfa else frames_term(tile, l1)
+        priors = self.prior.terms(tile.pixel_size, LUMINANCE_WEIGHT)
+        return Estimate(minimise(median(tile), [data, *priors], self.iterations))

@@ -1,0 +1,160 @@
+"""A sequence from a sequence, by a Kalman filter a pixel (Farsiu, Elad and Milanfar, section 4)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sr_dask.imaging.filters import local_mean
+from sr_dask.imaging.forward import at_pixel_centres
+from sr_dask.reconstruction.cliques import bilateral_total_variation
+from sr_dask.reconstruction.colour import ColourPrior
+from sr_dask.reconstruction.descent import Term, minimise
+from sr_dask.reconstruction.fidelity import fused_term, l2
+from sr_dask.reconstruction.problem import Problem
+from sr_dask.reconstruction.stacking import continued, hits, median, resampled
+from sr_dask.reconstruction.views import Estimate, Tile, View
+
+HALO_FRAME_PX = 16
+ITERATIONS = 18
+WEIGHT = 0.5  # of the prior, a frame pixel
+LAG = 12  # the smoother sees at least this many later frames, and holds twice as many
+DRIFT = 0.01  # noise variances a frame by which the ground may change unnoticed
+UNKNOWN = 1e8  # the variance of a pixel that no frame has seen
+BETWEEN_SAMPLES = 8.0  # an interpolated value's variance, over that of noise and local texture
+OFF_CENTRE = 0.02  # share of the local texture that is error in a sample moved to a pixel's centre
+ALIASING = 0.1  # share of the local texture by which a frame may differ with no change of scene
+CHANGE_GAIN = 30.0  # system noise a unit of unexplained difference: enough to forget at once
+
+
+@dataclass(frozen=True)
+class _State:
+    """The blurred image at the moment of `frame`. `added` is the system noise that led to it."""
+
+    frame: int
+    mean: np.ndarray
+    variance: np.ndarray
+    added: np.ndarray
+    seen: np.ndarray
+
+
+@dataclass(frozen=True)
+class Dynamic:
+    """Dynamic shift-and-add (equations 14 to 17), then deblurring of each moment (18 and 19).
+
+    The state lies on the mosaic's grid, so their F is the identity whatever the motion. The
+    system noise rises where a frame contradicts the state, so that moving things leave no trail.
+    """
+
+    detail: np.ndarray
+    strength: float = 1.0
+    causal: bool = False
+    colour: ColourPrior | None = None
+    cfa: str | None = None
+    blur: int = 0
+    iterations: int = ITERATIONS
+
+    @classmethod
+    def of(cls, problem: Problem) -> Dynamic:
+        if len(problem.motions) < 2:
+            raise problem.refusal("a sequence, but has one frame", "Use --method btv")
+        return cls(
+            problem.detail,
+            problem.strength,
+            problem.settings.causal,
+            ColourPrior.of(problem) if len(problem.model.bands) == 3 else None,
+            problem.cfa,
+            problem.usual_blur,
+            problem.settings.iterations or ITERATIONS,
+        )
+
+    def halo(self, pixel_size: float) -> int:
+        return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
+
+    def solve(self, tile: Tile) -> Estimate:
+        """One still of the whole sequence, for overviews and the report."""
+        return Estimate(median(tile))
+
+    def moments(self, tile: Tile) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        blur, priors = at_pixel_centres(tile.blurs[self.blur]), self._priors(tile.pixel_size)
+        states = self._filtered(tile)
+        for state in states if self.causal else _smoothed(states):
+            start = continued(state.mean, state.variance < UNKNOWN / 2, tile.pixel_size)
+            data = fused_term(start, 1 / state.variance, blur, l2)(start)
+            yield state.frame, minimise(start, [data, *priors], self.iterations), state.seen
+
+    def _priors(self, pixel_size: float) -> list[Term]:
+        if self.colour:
+            return self.colour.terms(pixel_size, WEIGHT)
+        return [bilateral_total_variation(self.detail, pixel_size, WEIGHT * self.strength)]
+
+    def _filtered(self, tile: Tile) -> Iterator[_State]:
+        mean = np.zeros((tile.bands, *tile.shape), np.float32)
+        variance, last = np.full_like(mean, UNKNOWN), 0
+        for view in tile.views:
+            here, known = view.extent, view.extent.take(variance)[0] < UNKNOWN / 2
+            values, sees, precision, texture = self._measure(view, tile.pixel_size)
+            innovation = values - here.take(mean)
+            added = np.full(tile.shape, DRIFT * (view.frame - last), np.float32)
+            added[here.slices] += _change(innovation, sees & known, texture, tile.pixel_size)
+            mean, variance, last = mean.copy(), variance + added, view.frame
+            updated = 1 / (1 / here.take(variance) + precision)
+            here.take(mean)[:] += updated * precision * innovation
+            here.take(variance)[:] = updated
+            seen = np.zeros(tile.shape, bool)
+            seen[here.slices] = sees
+            yield _State(view.frame, mean, variance, added, seen)
+
+    def _measure(self, view: View, pixel_size: float) -> tuple[np.ndarray, ...]:
+        """A frame over its extent: values, which are seen, their precision, the local texture."""
+        values, sees = resampled(view, view.extent)
+        weight = sees.astype(np.float32)
+        fine = np.mean((values - local_mean(values, weight, pixel_size)) ** 2, axis=0)
+        texture = local_mean(fine, weight, pixel_size)
+        precision = np.where(
+            hits(view, view.extent, pixel_size, self.cfa),
+            1 / (1 + OFF_CENTRE * texture),
+            weight / (BETWEEN_SAMPLES * (1 + texture)),
+        )
+        return values, sees, precision, texture
+
+
+def _change(
+    innovation: np.ndarray, compared: np.ndarray, texture: np.ndarray, pixel_size: float
+) -> np.ndarray:
+    """The system noise that a frame's difference from the state calls for."""
+    weight = compared.astype(np.float32)
+    coarse = np.mean(local_mean(innovation, weight, 0.7 * pixel_size) ** 2, axis=0)
+    excess = local_mean(coarse, weight, pixel_size) - 1 - ALIASING * texture
+    return CHANGE_GAIN * np.maximum(excess, 0) * weight
+
+
+def _smoothed(states: Iterator[_State]) -> Iterator[_State]:
+    """Rauch, Tung and Striebel's smoother, over blocks of frames that all tiles share."""
+    held: list[_State] = []
+    for state in states:
+        while held and state.frame // LAG > (block := held[0].frame // LAG) + 1:
+            yield from _backward(held, block)
+            held = [later for later in held if later.frame // LAG > block]
+        held.append(state)
+    if held:
+        yield from _backward(held, held[-1].frame // LAG)
+
+
+def _backward(held: list[_State], last_block: int) -> list[_State]:
+    """The held states up to the end of `last_block`, given all that are held."""
+    done, later = [], None
+    for state in reversed(held):
+        if later is not None:
+            predicted = state.variance + later.added
+            gain = state.variance / predicted
+            mean = state.mean + gain * (later.mean - state.mean)
+            variance = gain * (later.added + gain * later.variance)
+            state = replace(state, mean=mean, variance=variance)
+        if state.frame // LAG <= last_block:
+            done.append(state)
+        later = state
+    return done[::-1]

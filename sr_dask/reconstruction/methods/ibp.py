@@ -1,0 +1,116 @@
+"""Iterative back-projection (Irani and Peleg)."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sr_dask.imaging.blur import Blur
+from sr_dask.imaging.forward import FrameOperator
+from sr_dask.imaging.sampling import inside, sample
+from sr_dask.reconstruction.problem import Problem
+from sr_dask.reconstruction.stacking import average
+from sr_dask.reconstruction.views import Estimate, Tile
+
+HALO_FRAME_PX = 20
+ITERATIONS = 10
+LEAST_TO_TRIM = 4  # frames at a pixel, so that two remain
+FAINT = 0.02  # of a frame's usual weight on a pixel. Below it, a frame has no say there
+
+
+@dataclass(frozen=True)
+class BackProjection:
+    """Adds to each pixel the weighted mean of the errors of the samples that it influences.
+
+    The `kernel` that weighs them is the PSF `squared` (their equation 3 with the PSF as h_BP), the
+    `psf` itself, or a `point`. `freeze` and `trim` are the two
+    heuristics of their section 5.
+    """
+
+    kernel: str = "squared"
+    iterations: int = ITERATIONS
+    freeze: float = 0.0
+    trim: bool = False
+
+    @classmethod
+    def of(cls, problem: Problem) -> BackProjection:
+        settings = problem.settings
+        if settings.trim and len(problem.motions) < LEAST_TO_TRIM:
+            raise problem.refusal(
+                f"{LEAST_TO_TRIM} frames for --trim, but has {len(problem.motions)}",
+                "Leave --trim out",
+            )
+        iterations = settings.iterations or ITERATIONS
+        return cls(settings.back_projection, iterations, settings.freeze, settings.trim)
+
+    def halo(self, pixel_size: float) -> int:
+        # What the edge disturbs spreads inward as by diffusion.
+        reach = HALO_FRAME_PX * max(self.iterations / ITERATIONS, 1) ** 0.25
+        return math.ceil(reach * max(pixel_size, 1))
+
+    def solve(self, tile: Tile) -> Estimate:
+        images = self.iterates(tile, average(tile))
+        return Estimate(next(itertools.islice(images, self.iterations - 1, None)))
+
+    def iterates(self, tile: Tile, image: np.ndarray) -> Iterator[np.ndarray]:
+        """The image after each iteration from any start, without end."""
+        calm = np.zeros(image.shape, np.uint8)
+        while True:
+            change = self._correction(tile, image) * (calm < 2)
+            calm = np.where(np.abs(change) < self.freeze, np.minimum(calm + 1, 2), 0)
+            image = image + change
+            yield image
+
+    def _spreading(self, psf: Blur) -> Blur:
+        if self.kernel == "point":
+            return Blur(np.ones(1, np.float32))
+        taps = np.maximum(psf.taps, 0) ** (2 if self.kernel == "squared" else 1)
+        return Blur(taps / taps.sum())
+
+    def _correction(self, tile: Tile, image: np.ndarray) -> np.ndarray:
+        blurred = [blur.apply(image) for blur in tile.blurs]
+        faint = np.float32(FAINT / tile.pixel_size**2)
+        sums = np.zeros((tile.bands + 1, *tile.shape), np.float32)
+        extremes = _Extremes(image.shape, faint) if self.trim else None
+        for view in tile.views:
+            xy, psf = view.positions(), tile.blurs[view.blur]
+            weight = view.weight * inside(xy, tile.shape, psf.radius + 2)
+            errors = (view.pixels - sample(blurred[view.blur], xy)) * weight
+            back = FrameOperator(self._spreading(psf), xy, tile.shape)
+            own = back.adjoint(np.concatenate([errors, weight[None]]))
+            sums += own
+            if extremes:
+                extremes.add(own[:-1], own[-1])
+        errors, weight = sums[:-1], sums[-1:]
+        if extremes:
+            errors, weight = extremes.removed_from(errors, weight)
+        return errors / np.maximum(weight, faint)
+
+
+class _Extremes:
+    """At each pixel, the frames that ask for the lowest and for the highest correction."""
+
+    def __init__(self, shape: tuple[int, ...], faint: np.float32) -> None:
+        self._faint, self._count = faint, np.zeros(shape[1:], np.int32)
+        self._errors, self._weights = np.zeros((2, 2, *shape), np.float32)
+        self._records = np.full((2, *shape), -np.inf, np.float32)
+
+    def add(self, errors: np.ndarray, weight: np.ndarray) -> None:
+        present = weight > self._faint
+        self._count += present
+        asked = errors / np.maximum(weight, self._faint)
+        both = np.stack([-asked, asked])
+        beaten = present & (both > self._records)
+        for kept, new in ((self._records, both), (self._errors, errors), (self._weights, weight)):
+            np.copyto(kept, new, where=beaten)
+
+    def removed_from(self, errors: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        enough = self._count >= LEAST_TO_TRIM
+        return (
+            errors - enough * self._errors.sum(axis=0),
+            weight - enough * self._weights.sum(axis=0),
+        )

@@ -1,0 +1,47 @@
+"""Maximum likelihood by preconditioned conjugate gradients (Capel and Zisserman)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sr_dask.reconstruction.descent import conjugate_gradients
+from sr_dask.reconstruction.fusion import fuse
+from sr_dask.reconstruction.problem import Problem, Unconverged
+from sr_dask.reconstruction.stacking import average
+from sr_dask.reconstruction.views import Estimate, Tile
+
+HALO_FRAME_PX = 32
+MOST_ITERATIONS = 1000
+RIDGE = 3e-4  # of the data's own weight. Noise can grow 1 / (2 sqrt(RIDGE)), some 30 times
+TOLERANCE = 0.03  # noise sigmas by which the worst-determined pattern may still be off
+
+
+@dataclass(frozen=True)
+class MaximumLikelihood:
+    """Minimises `sum(W * (frame - S H x)**2)`.
+
+    That has many minima where the frames leave a pattern undetermined, and two tiles would reach
+    different ones. A faint pull toward the average image makes it one.
+    """
+
+    most: int = MOST_ITERATIONS
+
+    @classmethod
+    def of(cls, problem: Problem) -> MaximumLikelihood:
+        return cls(problem.settings.iterations or MOST_ITERATIONS)
+
+    def halo(self, pixel_size: float) -> int:
+        return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
+
+    def solve(self, tile: Tile) -> Estimate:
+        start = average(tile)
+        data = fuse(tile, start, lambda view, predicted, residual, weight: (residual, weight))
+        diagonal = np.maximum(data.bound(), np.float32(tile.pixel_size**-2))
+        ridge = RIDGE * diagonal
+        change, converged = conjugate_gradients(
+            lambda x: data.normal(x) + ridge * x, data.pull, diagonal, TOLERANCE * RIDGE, self.most
+        )
+        return (Estimate if converged else Unconverged)(start + change)

@@ -1,0 +1,91 @@
+"""What a method is told of the whole stack, and what it may offer beyond `Method`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Window
+from sr_dask.reconstruction.calibration import LayerModel
+from sr_dask.reconstruction.views import Estimate, Method, Tile
+from sr_dask.settings import Settings
+
+
+@dataclass(frozen=True)
+class Motion:
+    """How far a frame lies from the first, in frame px.
+
+    `largest` is the furthest that any point moves, and `beyond_shift` what a shift leaves of that.
+    """
+
+    name: str
+    largest: float
+    beyond_shift: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One layer of a registered stack. `motions` holds the placed ones of its `count` frames.
+
+    `usual_blur` is the class of `Tile.blurs` that most frames are in. `cfa` is the Bayer pattern
+    of frames that were demosaiced as they were read.
+    """
+
+    settings: Settings
+    model: LayerModel
+    count: int
+    motions: dict[int, Motion]
+    pixel_size: float
+    usual_blur: int = 0
+    cfa: str | None = None
+
+    @property
+    def detail(self) -> np.ndarray:
+        """Each band's typical step between frame pixels, in units of its noise."""
+        variance = np.diag(self.model.gradients) / self.model.noise**2
+        # The step between two noisy pixels has a variance of 2 even on flat ground.
+        return np.sqrt(np.maximum(variance - 2, 0.2 * np.maximum(variance, 1))).astype(np.float32)
+
+    @property
+    def strength(self) -> float:
+        """The user's factor on the prior. The calibrated one fits only the default solver."""
+        return self.settings.strength or 1.0
+
+    def refusal(self, need: str, way_out: str) -> InputError:
+        return InputError(f"--method {self.settings.method} needs {need}. {way_out}.")
+
+
+@dataclass(frozen=True)
+class Unconverged(Estimate):
+    """The answer of a solver that stopped at its limit, short of its tolerance."""
+
+
+@runtime_checkable
+class Learner(Protocol):
+    """A method that first learns something for the whole image, from one sample of it."""
+
+    def learn(self, tile: Tile) -> np.ndarray:
+        """What it learns from a tile that lies under all frames."""
+
+    def taught(self, lesson: np.ndarray) -> Method:
+        """The method that solves the tiles."""
+
+
+@runtime_checkable
+class Seeded(Protocol):
+    """A method whose random numbers belong to places, so that overlapping tiles draw the same."""
+
+    def at(self, window: Window) -> Method:
+        """The method for the tile that covers `window` of the mosaic."""
+
+
+@runtime_checkable
+class Sequential(Protocol):
+    """A method that gives an image for the moment of each frame."""
+
+    def moments(self, tile: Tile) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """In order, each frame's index, its image, and which pixels that frame sees."""

@@ -13,7 +13,7 @@ from sr_dask.geometry.grid import Grid
 
 SUMMARY = "summary.json"
 REPORT = "report.html"
-URL_LOGIN = re.compile(r"(?<=://)[^/\s]*@")
+URL_LOGIN = re.compile(r"(?<=://)([^/\s:@]*:[^\s@]*|[^/\s@]*)@")  # a secret key may hold a slash
 # A signed URL's query, also where only the file's name is left in front of it.
 URL_QUERY = re.compile(r"\?[\w.%-]+=\S*?(?=[:,.]?(\s|$))")
 

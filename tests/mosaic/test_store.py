@@ -1,0 +1,102 @@
+import json
+
+import numpy as np
+import pytest
+import rioxarray  # noqa: F401
+import xarray as xr
+import zarr
+from affine import Affine
+from pyproj import CRS
+
+import sr_dask
+from sr_dask.geometry.grid import Grid, Window
+from sr_dask.mosaic.overviews import chunks_over, halved
+from tests.stored import NORTH_UP, speckle, store, summary_of
+
+PLACES = {
+    "projected": (NORTH_UP, "EPSG:32633"),
+    "geographic": (Affine(1e-4, 0, 12.5, 0, -2e-4, 48.25), "EPSG:4326"),
+    "rotated": (Affine(4, 3, 500_000, 3, -4, 5_000_000), "EPSG:32633"),
+    "south-up": (Affine(5, 0, 500_000, 0, 5, 5_000_000), "EPSG:32633"),
+    "custom": (NORTH_UP, "+proj=laea +lat_0=41.3 +lon_0=7.7 +datum=WGS84"),
+}
+
+
+@pytest.mark.parametrize(("transform", "crs"), PLACES.values(), ids=PLACES)
+def test_rioxarray_places_every_layer_and_overview(tmp_path, transform, crs):
+    path = store(tmp_path / "r.zarr", speckle(2, (11, 515)), transform=transform, crs=crs)
+    a, b, c, d, e, f = transform[:6]
+    for group, n in ((None, 1), ("overviews/2", 2)):
+        dataset, expected = xr.open_zarr(path, group=group), (a * n, b * n, c, d * n, e * n, f)
+        assert set(dataset.data_vars) == {"image", "uncertainty", "coverage"}
+        for layer in dataset.data_vars.values():
+            assert CRS(layer.rio.crs).equals(crs, ignore_axis_order=True)
+            assert layer.rio.transform()[:6] == pytest.approx(expected, rel=1e-9)
+        assert dataset.attrs["spatial:transform"] == pytest.approx(expected)
+        assert CRS(dataset.attrs.get("proj:code") or dataset.attrs["proj:wkt2"]).equals(crs)
+
+
+def test_a_result_with_no_place_claims_none(tmp_path):
+    path = store(tmp_path / "r.zarr", speckle(), transform=Affine.identity(), crs=None)
+    dataset = xr.open_zarr(path)
+    assert dataset.image.rio.crs is None
+    assert not [key for key in dataset.attrs if key.startswith("proj:")]
+    assert "not georeferenced" in sr_dask.info(path)
+
+
+def test_multiscales_lists_overviews_that_hold_the_block_means(tmp_path):
+    image = speckle(2, (24, 1100))
+    image[:, :4, :4] = np.nan
+    root = zarr.open_group(store(tmp_path / "r.zarr", image), mode="r")
+    layout = root.attrs["multiscales"]["layout"]
+    assert [level["spatial:shape"] for level in layout] == [[24, 1100], [12, 550], [6, 275]]
+    assert [level.get("derived_from") for level in layout] == [None, "image", "overviews/2/image"]
+    for level, n in zip(layout, (1, 2, 4), strict=True):
+        means = image.reshape(2, 24 // n, n, 1100 // n, n).mean(axis=(2, 4))
+        np.testing.assert_allclose(root[level["asset"]][:], means, rtol=1e-5)
+    np.testing.assert_array_equal(root["overviews/4/coverage"][:], 3 * np.isfinite(means[0]))
+
+
+def test_an_overview_averages_only_what_was_seen():
+    plane = np.array([[1, np.nan, np.nan], [3, np.nan, np.nan], [5, 7, 9]], "float32")
+    np.testing.assert_array_equal(halved(plane), [[2, np.nan], [6, 9]])
+    np.testing.assert_array_equal(halved(np.array([[1, 0, 0], [0, 0, 0]], "uint16")), [[1, 0]])
+
+
+def test_overviews_skip_the_empty_parts_of_a_sparse_mosaic():
+    tiles = [Window(0, 0, 512, 512), Window(99_900, 99_900, 100_000, 100_000)]
+    chunks = chunks_over(tiles, 2, Grid((50_000, 50_000)))
+    assert chunks == [Window(0, 0, 512, 512), Window(49_664, 49_664, 50_000, 50_000)]
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    path = store(tmp_path / "r.zarr", speckle())
+    group = json.loads((path / "zarr.json").read_text())
+    group["attributes"]["sr_dask"]["format_version"] += 1
+    (path / "zarr.json").write_text(json.dumps(group))
+    with pytest.raises(sr_dask.InputError, match="Upgrade"):
+        sr_dask.open_result(path)
+
+
+def test_info_tells_size_bands_place_and_warnings(tmp_path):
+    warnings = tuple(f"fault {n}" for n in range(25))
+    path = store(tmp_path / "r.zarr", speckle(2), names=["red", "nir"], warnings=warnings)
+    text = sr_dask.info(path)
+    for fact in ("13 x 11 px", "red, nir", "UTM zone 33N", "5 x 5 metre", "fault 0", "and 5 more"):
+        assert fact in text
+
+
+@pytest.mark.parametrize(
+    ("quoted", "kept"),
+    [
+        ("s3://KEY:SECRET@bucket/a.tif", "s3://bucket/a.tif"),
+        ("s3://KEY:SE/CR+ET@bucket/a.tif", "s3://bucket/a.tif"),
+        ("https://host/a.tif?sv=1&sig=SECRET: it is cut", "https://host/a.tif: it is cut"),
+        ("a.tif?X-Amz-Signature=SECRET is left out", "a.tif is left out"),
+        ("s3://bucket/me@home/frame?.tif", "s3://bucket/me@home/frame?.tif"),
+    ],
+)
+def test_a_summary_keeps_no_credential(quoted, kept):
+    summary = summary_of(Grid((1, 1)), ["a"], warnings=(quoted,), settings={"masks": [quoted]})
+    cleaned = summary.without_credentials()
+    assert (cleaned.warnings, cleaned.settings) == ((kept,), {"masks": [kept]})

@@ -82,17 +82,17 @@ def _spots(
     box, seen = (max(columns // factor, 1), max(rows // factor, 1)), (coverage > 0).astype(np.uint8)
     inner = cv2.erode(seen, np.ones((3, 3), np.uint8))
     detail = np.sqrt(np.abs(cv2.Laplacian(grey, cv2.CV_32F))) * inner + np.float32(0.1)
-    score = cv2.blur(detail * np.log1p(coverage, dtype=np.float32), box)
-    score *= cv2.blur(seen.astype(np.float32), box) ** 4
+    score = cv2.blur(detail * np.log1p(coverage, dtype=np.float32), box, anchor=(0, 0))
+    score *= cv2.blur(seen.astype(np.float32), box, anchor=(0, 0)) ** 8
+    # Each score is that of the crop with its corner there.
+    score = score[: (whole.y1 - rows) // factor + 1, : (whole.x1 - columns) // factor + 1]
     spots = []
     for _ in range(CROPS):
         y, x = (int(n) for n in np.unravel_index(score.argmax(), score.shape))
-        if score[y, x] < 1e-9:
+        if score[y, x] < 1e-20:
             break
-        x0 = min(max(x * factor + (factor - columns) // 2, 0), whole.x1 - columns)
-        y0 = min(max(y * factor + (factor - rows) // 2, 0), whole.y1 - rows)
-        spots.append(Window(x0, y0, x0 + columns, y0 + rows))
-        near = spots[-1].padded(CROP_PX // 2).scaled(1 / factor) & Window.of(score.shape)
+        spots.append(Window(x * factor, y * factor, x * factor + columns, y * factor + rows))
+        near = Window(x, y, x + 1, y + 1).padded(CROP_PX // factor) & Window.of(score.shape)
         score[near.slices] = 0
     return tuple(spots)
 

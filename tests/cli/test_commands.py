@@ -69,7 +69,7 @@ def refused(command, tmp_path):
 
 @pytest.fixture
 def writes(monkeypatch):
-    """Counts the tiles written. After `writes["limit"]` of them, if that is set, the disk is full."""
+    """Counts the tiles written. The disk is full after `writes["limit"]`, if that is set."""
     counts, opened = Counter(), store.Draft.__getitem__
 
     def counted(draft, path):
@@ -178,7 +178,9 @@ def test_a_finished_result_is_left_alone(command, refused, finished, frames, out
 
 def test_until_stops_and_a_rerun_goes_on(command, finished, frames, out):
     steps = ("ingest:", "describe frames:", "solve tiles:")
-    for step, flags in zip(steps, (["--until", "ingest"], ["--until", "register"], []), strict=True):
+    for step, flags in zip(
+        steps, (["--until", "ingest"], ["--until", "register"], []), strict=True
+    ):
         status, said = command("run", frames, "-o", out, *QUICK, *flags)
         assert (status, [own for own in steps if own in said]) == (0, [step])
         assert ("unfinished" in command("info", out)[1]) == bool(flags)

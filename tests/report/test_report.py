@@ -2,6 +2,7 @@ import base64
 import functools
 import html
 import http.server
+import itertools
 import json
 import os
 import re
@@ -13,9 +14,9 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pytest
+from PIL import Image
 
 import sr_dask
-from sr_dask.evaluation.metrics import bicubic
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.geometry.maps import Placement
 from sr_dask.geometry.transforms import zoom
@@ -112,7 +113,9 @@ def test_before_is_the_named_frame_by_bicubic_and_after_is_the_result(made):
     scene, output = made
     page = (output / "report.html").read_text("utf-8")
     assert "Before: frame0.tif" in page
-    expected = {"before": bicubic(scene.frames[0], 2), "after": sr_dask.open_result(output).image}
+    frame = Image.fromarray(scene.frames[0][0].astype("float32"))
+    enlarged = np.array(frame.resize((88, 80), Image.Resampling.BICUBIC))[None]
+    expected = {"before": enlarged, "after": sr_dask.open_result(output).image}
     for side, values in expected.items():
         data = base64.b64decode(re.search(f'class="{side}" src="[^,]*,([^"]*)', page)[1])
         shown = cv2.imdecode(np.frombuffer(data, "uint8"), cv2.IMREAD_GRAYSCALE)
@@ -137,7 +140,9 @@ def test_the_reports_size_is_bounded(made):
     maps = draw_maps(noise, noise, (noise[0] * 99).astype("uint16") + 1, 128, grid.window)
     crops = [draw_crop(*[Window.of(w.shape).take(noise)] * 2, w, 0) for w in maps.spots]
     page = render(
-        replace(summary, grid=grid, frames=frames, warnings=("w" * 5000,) * count, resolution_gain=1.5),
+        replace(
+            summary, grid=grid, frames=frames, warnings=("w" * 5000,) * count, resolution_gain=1.5
+        ),
         replace(alignment, placed=placed, links=links),
         maps,
         crops,
@@ -155,6 +160,7 @@ def test_crops_lie_on_detail_that_was_seen():
     spots = draw_maps(image, image, np.isfinite(image[0]) * 3, 2, Window(0, 0, 1800, 600)).spots
     assert spots[0] & Window(1400, 200, 1600, 400) == spots[0]
     assert min(spot.x0 for spot in spots) >= 890
+    assert all((a & b).is_empty for a, b in itertools.combinations(spots, 2))
 
 
 def test_warnings_name_a_few_frames_and_say_what_to_do():

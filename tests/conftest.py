@@ -25,6 +25,7 @@ def client():
         threads_per_worker=1,
         processes=False,
         host="127.0.0.1",
+        protocol="tcp://",
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         silence_logs=logging.ERROR,

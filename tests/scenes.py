@@ -19,8 +19,8 @@ def ground(shape, *, bands=1, seed=0):
     rng = np.random.default_rng(seed)
     rows, columns = (FINENESS * side for side in shape)
     image = np.full((bands, rows, columns), 120.0)
-    radii = (rng.uniform(60**-2, 2.5**-2, rows * columns // 25)) ** -0.5
-    for radius in np.sort(radii)[::-1] * rng.uniform(0.7, 1.4, len(radii)):
+    radii = (rng.uniform(80**-2, 2**-2, rows * columns // 25)) ** -0.5
+    for radius in radii:
         y, x, reach = rng.integers(rows), rng.integers(columns), int(1.5 * radius)
         box = np.s_[
             max(y - reach, 0) : min(y + reach + 1, rows),

@@ -5,9 +5,10 @@ from __future__ import annotations
 import itertools
 import logging
 import os
+import time
 import uuid
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from types import GenericAlias
 from typing import Any, Self, TypeVar, get_type_hints
 
@@ -16,7 +17,7 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, as_completed
 
-from sr_dask.errors import InputError
+from sr_dask.errors import InputError, SrDaskError
 from sr_dask.pipeline.progress import Progress
 from sr_dask.settings import Settings
 from sr_dask.storage import Location
@@ -26,6 +27,7 @@ Record = TypeVar("Record")
 
 TASKS_PER_THREAD = 3  # in flight: enough to hide the round trip to the client
 LOOPBACK = "127.0.0.1"
+SETTLE_S = 30  # the longest wait for the other tasks in flight after one has failed
 
 
 class Cluster:
@@ -116,7 +118,13 @@ class Cluster:
                         advance(len(records))
                         room = max(self._slots() - flying.count(), 0)
                         flying.update(map(submit, itertools.islice(waiting, room)))
-                except BaseException:
+                except BaseException as error:
+                    # Cancelling cannot stop a running task, which would write behind the clean-up.
+                    if isinstance(error, SrDaskError | OSError):
+                        deadline = time.monotonic() + SETTLE_S
+                        for other in list(flying.futures):
+                            with suppress(Exception):
+                                other.result(timeout=max(deadline - time.monotonic(), 0.01))
                     self.client.cancel(list(flying.futures))
                     raise
         return [record for n in starts for record in done[n]]
@@ -135,6 +143,12 @@ class _Batch:
 
     def __call__(self) -> list[Any]:
         cv2.setNumThreads(1)  # Dask provides the parallelism
-        records = [self._task(item) for item in self._items]
-        self._marker.save(records, self._kind)
-        return records
+        try:
+            records = [self._task(item) for item in self._items]
+            self._marker.save(records, self._kind)
+            return records
+        except SrDaskError as error:
+            refusal = type(error)(*error.args)
+        # Without its context: if that cannot be pickled, as GDAL's errors cannot, Dask sends the
+        # client a plain Exception.
+        raise refusal

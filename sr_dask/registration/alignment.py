@@ -49,6 +49,7 @@ class Alignment:
     left_out: dict[int, str]
     links: list[tuple[int, int, int, float]]
     fields: Fields | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def pin(self) -> Placement | None:

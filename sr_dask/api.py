@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from sr_dask.archive.inputs import find_inputs
 from sr_dask.errors import InputError
 from sr_dask.mosaic.description import describe_store
-from sr_dask.mosaic.export import export_result
+from sr_dask.mosaic.export import export as export
 from sr_dask.mosaic.result import Result
 from sr_dask.pipeline.cluster import Cluster
 from sr_dask.pipeline.progress import Progress
 from sr_dask.pipeline.stages import run_ingest, run_stages
 from sr_dask.settings import INGEST_OPTIONS, Settings
-from sr_dask.storage import Location
+from sr_dask.storage import Location, reaching
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -23,12 +24,26 @@ if TYPE_CHECKING:
 PathLike = str | os.PathLike[str]
 
 
-def _listed(inputs: PathLike | Iterable[PathLike]) -> list[PathLike]:
-    return [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+def _listed(inputs: Any) -> list[Any]:
+    is_array = hasattr(inputs, "data_vars") or (
+        hasattr(inputs, "shape") and inputs.dtype.kind not in "OUT"
+    )
+    is_one = is_array or isinstance(inputs, str | os.PathLike) or not isinstance(inputs, Iterable)
+    return [inputs] if is_one else list(inputs)
+
+
+def _reachable(output: PathLike) -> Location:
+    if not os.fspath(output):
+        raise InputError("The output is an empty string. Name a place for it.")
+    place = Location.of(output)
+    place.check_is_plain()
+    with reaching(place):
+        place.children()
+    return place
 
 
 def run(
-    inputs: PathLike | Iterable[PathLike],
+    inputs: Any,
     output: PathLike,
     *,
     client: Client | None = None,
@@ -36,19 +51,21 @@ def run(
 ) -> Result | None:
     """Turn frames into one super-resolved mosaic at `output`, doing only what is not yet done.
 
-    `options` are the flags of `sr-dask run`, with underscores: `scale=3, reference="mean"`. With no
-    `client` and no `scheduler`, a local cluster is started and stopped. Returns the result, or
-    None if `until` stops the run before there is one. Raises `InputError` for bad input or options.
+    `inputs` is a path, pattern or URL, a NumPy, Dask or xarray array, a pystac object, or a list
+    of one of these kinds. `options` are the flags of `sr-dask run`, with underscores:
+    `scale=3, reference="mean", config="job.toml"`. With no `client` and no `scheduler`, a local
+    cluster is started and stopped. Returns the result, or None if `until` stops the run before
+    there is one. Raises `InputError` for bad input or options.
     """
     settings = Settings.of(options)
     found = find_inputs(_listed(inputs), settings)
     with Cluster(settings, client, Progress(quiet=settings.quiet)) as cluster:
-        run_stages(found, Location.of(output), settings, cluster)
+        run_stages(found, _reachable(output), settings, cluster)
     return None if settings.until else Result(output)
 
 
 def ingest(
-    inputs: PathLike | Iterable[PathLike],
+    inputs: Any,
     output: PathLike,
     *,
     client: Client | None = None,
@@ -60,7 +77,7 @@ def ingest(
         raise InputError(f"{min(stray)} is an option of run, not of ingest.")
     found = find_inputs(_listed(inputs), settings)
     with Cluster(settings, client, Progress(quiet=settings.quiet)) as cluster:
-        run_ingest(found, Location.of(output), settings, cluster)
+        run_ingest(replace(found, in_place=None), _reachable(output), settings, cluster)
 
 
 def open_result(path: PathLike) -> Result:
@@ -71,9 +88,3 @@ def open_result(path: PathLike) -> Result:
 def info(path: PathLike) -> str:
     """A result or a stack, described in a few lines."""
     return describe_store(Location.of(path))
-
-
-def export(result: PathLike | Result, target: PathLike, *, overwrite: bool = False) -> None:
-    """Write a result's image as a Cloud Optimized GeoTIFF."""
-    source = result.path if isinstance(result, Result) else result
-    export_result(Location.of(source), Location.of(target), overwrite=overwrite)

@@ -2,13 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid, Shape, Window
+from sr_dask.text import cause_of
+
+
+class UnreadableError(InputError):
+    """A file that is missing, damaged or no image: what `--skip-unreadable` passes over."""
+
+    @classmethod
+    def of(cls, path: object, error: BaseException) -> UnreadableError:
+        return cls(
+            f"{path} cannot be read: it is truncated, damaged or no image ({cause_of(error)})."
+        )
+
+
+InCube = tuple[int, tuple[tuple[float | None, ...], ...]]
+"""For a frame read in place: its index in the cube, and the fill found in each layer's bands."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +42,9 @@ class Frame:
 
     `name` is for messages and `source` is where it came from. `stated` is its georeferencing, if
     it has any. A stored value times its band's `scales`, plus `offsets`, is in physical units.
-    The first layer has the finest pixels, and they are the frame's coordinates.
+    The first layer has the finest pixels, and they are the frame's coordinates. `control` holds
+    rows (x, y, map x, map y) where `stated` only approximates GCPs or RPCs. A frame with a `fault`
+    could not be read: it has no pixels, and only keeps the frames after it at their indices.
     """
 
     name: str
@@ -39,14 +57,33 @@ class Frame:
     gps: tuple[float, float] | None = None  # longitude, latitude
     camera: str = ""  # frames of one camera and shape share a lens and vignetting
     cfa: str | None = None  # colours of the first 2x2 pixels of a raw frame, row by row: "RGGB"
+    control: tuple[tuple[float, float, float, float], ...] | None = None
+    date: str = ""  # ISO 8601
+    notes: tuple[str, ...] = ()  # what the reader had to decide
+    fault: str = ""
+    in_cube: InCube | None = None
 
     @property
     def shape(self) -> Shape:
         return self.layers[0].grid.shape
 
+    @classmethod
+    def plain(
+        cls, name: str, source: str, shape: tuple[int, ...], dtype: object, names: Sequence[str]
+    ) -> Frame:
+        """A frame of one layer, of which nothing more is known."""
+        grid = Grid((int(shape[-2]), int(shape[-1])))
+        layer = Layer(tuple(range(len(names))), grid, np.dtype(str(dtype)).name)
+        return cls(name, source, tuple(names), (layer,))
+
+    def nothing(self, layer: int, window: Window) -> np.ndarray:
+        """What reading a frame with a fault gives."""
+        return np.full((len(self.layers[layer].bands), *window.shape), np.nan, np.float32)
+
     def physical(self, layer: int, stored: np.ndarray) -> np.ndarray:
         """Stored values (bands, rows, columns) of a layer as float32 in physical units."""
-        values, bands = stored.astype(np.float32), list(self.layers[layer].bands)
+        with np.errstate(over="ignore"):  # a double's fill value may be beyond any float32
+            values, bands = stored.astype(np.float32), list(self.layers[layer].bands)
         if self.scales:
             values *= np.array(self.scales, np.float32)[bands, None, None]
         if self.offsets:
@@ -76,4 +113,7 @@ class Source(Protocol):
         """The frames' descriptions, from headers alone."""
 
     def blocks(self, size: int) -> Iterator[Block]:
-        """All the pixels, in windows whose edges lie on multiples of `size` or on the frame's."""
+        """All the pixels, in windows whose edges lie on multiples of `size` or on the frame's.
+
+        Frames come in order, each one whole before the next.
+        """

@@ -6,24 +6,25 @@ largest frame. A smaller frame lies in the corner, and chunks beyond it are neve
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Protocol
 
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
-from sr_dask.archive.frames import Frame, Source
+from sr_dask.archive.frames import Frame, InCube, Source, UnreadableError
+from sr_dask.archive.masks import MaskFile
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Window
 from sr_dask.stamps import Stamp, read_stamp, write_stamp
 from sr_dask.storage import Location
 
 CHUNK_PX = 512
-BLOCK_PX = 4 * CHUNK_PX  # read from a source at a time
 
 
 class Pixels(Protocol):
@@ -49,6 +50,8 @@ class StoredPixels:
         return self._open[name]
 
     def read(self, index: int, frame: Frame, layer: int, window: Window) -> np.ndarray:
+        if frame.fault:
+            return frame.nothing(layer, window)
         rows, columns = window.slices
         values = frame.physical(
             layer, np.asarray(self._array(f"pixels{layer}")[index, :, rows, columns])
@@ -69,10 +72,12 @@ class Stack:
 
 @dataclass(frozen=True)
 class Copied:
-    """What copying one source found."""
+    """What copying one frame found."""
 
-    usable_pixels: int
-    notes: tuple[str, ...]
+    usable_pixels: int = 0
+    notes: tuple[str, ...] = ()
+    fault: str = ""
+    in_cube: InCube | None = None
 
 
 @dataclass(frozen=True)
@@ -81,34 +86,8 @@ class _Manifest:
     notes: tuple[str, ...]
 
 
-def check_alike(frames: Sequence[Frame]) -> None:
-    """Refuse frames that cannot be fused with the first."""
-    first = frames[0]
-    for frame in frames:
-        mine, theirs = len(frame.band_names), len(first.band_names)
-        if mine != theirs:
-            raise InputError(
-                f"{frame.source} has {mine} band{'s' * (mine != 1)} but {first.source} has "
-                f"{theirs}. Give frames with the same bands."
-            )
-        if [layer.bands for layer in frame.layers] != [layer.bands for layer in first.layers]:
-            raise InputError(
-                f"{frame.source} and {first.source} differ in which bands share a resolution. "
-                "Give frames of one kind."
-            )
-        if (frame.stated is None) != (first.stated is None):
-            placed, loose = (frame, first) if frame.stated else (first, frame)
-            raise InputError(
-                f"{placed.source} is georeferenced but {loose.source} is not. "
-                "Give frames of one kind."
-            )
-
-
-def create_stack(location: Location, frames: Sequence[Frame], fingerprint: str) -> None:
+def create_stack(location: Location, frames: Sequence[Frame]) -> None:
     """Make the empty arrays, unless an interrupted run already has."""
-    stamp = read_stamp(location)
-    if stamp is None:
-        write_stamp(location, Stamp("stack", fingerprints={"ingest": fingerprint}))
     for n, layers in enumerate(zip(*(frame.layers for frame in frames), strict=True)):
         shape = tuple(int(side) for side in np.max([layer.grid.shape for layer in layers], axis=0))
         chunk, bands = tuple(min(side, CHUNK_PX) for side in shape), len(layers[0].bands)
@@ -126,20 +105,47 @@ def create_stack(location: Location, frames: Sequence[Frame], fingerprint: str) 
                 )
 
 
-def copy_source(location: Location, source: Source, first_frame: int) -> Copied:
-    """Write a source's frames into the stack, from index `first_frame` on."""
-    usable, notes = 0, set()
-    for block in source.blocks(BLOCK_PX):
-        index, (rows, columns) = first_frame + block.frame, block.window.slices
-        pixels = (location / f"pixels{block.layer}").array(writable=True)
-        pixels[index, :, rows, columns] = block.values
-        if not block.valid.all():
-            (location / f"valid{block.layer}").array(writable=True)[index, rows, columns] = (
-                block.valid
-            )
-        usable += int(block.valid.sum())
-        notes.add(block.note)
-    return Copied(usable, tuple(sorted(notes - {""})))
+def block_size(frame: Frame) -> int:
+    """The side of what is read from a source at a time, in whole chunks."""
+    return CHUNK_PX * (4 if len(frame.band_names) <= 8 else 2 if len(frame.band_names) <= 32 else 1)
+
+
+def copy_source(
+    location: Location,
+    source: Source,
+    first_frame: int,
+    frames: Sequence[Frame],
+    masks: Sequence[MaskFile | None],
+) -> list[Copied]:
+    """Write a source's frames into the stack, from index `first_frame` on.
+
+    If the source fails, the frames that it had not finished get the fault.
+    """
+    if all(frame.fault for frame in frames):
+        return [Copied(fault=frame.fault) for frame in frames]
+    array = cache(lambda name: (location / name).array(writable=True))
+    lacking = [sum(math.prod(layer.grid.shape) for layer in frame.layers) for frame in frames]
+    usable, fault = [0] * len(frames), f"{frames[0].source} changed while it was read."
+    notes: list[set[str]] = [set() for _ in frames]
+    try:
+        for block in source.blocks(block_size(frames[0])):
+            n, valid, (rows, columns) = block.frame, block.valid, block.window.slices
+            if mask := masks[n]:
+                valid = valid & mask.usable(frames[n], block.layer, block.window)
+            array(f"pixels{block.layer}")[first_frame + n, :, rows, columns] = block.values
+            if not valid.all():
+                array(f"valid{block.layer}")[first_frame + n, rows, columns] = valid
+            usable[n] += int(valid.sum())
+            lacking[n] -= valid.size
+            notes[n].add(block.note)
+    except UnreadableError as error:
+        fault = str(error)
+    return [
+        Copied(fault=frame.fault or fault)
+        if frame.fault or lacking[n]
+        else Copied(usable[n], tuple(sorted(notes[n] - {""})))
+        for n, frame in enumerate(frames)
+    ]
 
 
 def seal_stack(location: Location, frames: Sequence[Frame], notes: Sequence[str]) -> None:
@@ -154,7 +160,7 @@ def replace_stack(location: Location, draft: Location) -> None:
     """Put the whole stack `draft` in the place of the one at `location`."""
     write_stamp(location, Stamp("stack", fingerprints={"ingest": ""}))
     for name in location.children():
-        if re.fullmatch(r"(pixels|valid)\d+|copied|frames\.json", name):
+        if re.fullmatch(r"(pixels|valid)\d+|copied|headers|frames\.json", name):
             (location / name).remove()
     for name in sorted(draft.children(), key=lambda name: name == "zarr.json"):
         (draft / name).move(location / name)

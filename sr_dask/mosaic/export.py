@@ -188,7 +188,3 @@ def _write_png(layer: _Layer, path: Path, dtype: str) -> None:
         planes.append(seen.astype(dtype) * top)
     with rasterio.open(path, "w", "PNG", *seen.shape[::-1], len(planes), dtype=dtype) as file:
         file.write(np.stack(planes))
-
-
-def export_result(result: Location, target: Location, *, overwrite: bool = False) -> None:
-    export(result.url, target.url, overwrite=overwrite)

@@ -76,7 +76,12 @@ def summarise(
         resolution_gain=measured(calibration.resolution_gain),
         mean_coverage=coverage,
         frames=tuple(frames),
-        warnings=(*calibration.warnings, *advise(frames, coverage, settings.scale), *stack.notes),
+        warnings=(
+            *calibration.warnings,
+            *advise(frames, coverage, settings.scale),
+            *alignment.notes,
+            *stack.notes,
+        ),
         settings={
             name: value for name, value in options.items() if about(name)["stage"] != "cluster"
         },

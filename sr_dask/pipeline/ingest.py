@@ -1,31 +1,36 @@
-"""The ingest stage: from the user's files to a frame stack."""
+"""The ingest stage: from the user's files to a frame stack, or to a cube read in place."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-from sr_dask.archive.frames import Frame, Source
+from sr_dask.archive.cubes.slabs import forget_slabs
+from sr_dask.archive.frames import Frame
+from sr_dask.archive.given import Given
+from sr_dask.archive.headers import Header, frames_of, masks_of, read_header, refusal
 from sr_dask.archive.inputs import Inputs
-from sr_dask.archive.stack import (
-    Copied,
-    Stack,
-    check_alike,
-    copy_source,
-    create_stack,
-    open_stack,
-    seal_stack,
-)
+from sr_dask.archive.masks import MaskFile
+from sr_dask.archive.readers.cube import CubeFrames, survey
+from sr_dask.archive.stack import Copied, Stack, copy_source, create_stack, open_stack, seal_stack
 from sr_dask.errors import InputError
 from sr_dask.pipeline.cluster import Cluster
-from sr_dask.stamps import read_stamp
+from sr_dask.stamps import Stamp, read_stamp, write_stamp
 from sr_dask.storage import Location
+from sr_dask.text import some_of
+
+FEW_SOURCES = 32  # whose headers the client reads sooner than a cluster starts
 
 
 @dataclass(frozen=True)
 class _CopyJob:
     location: Location
-    source: Source
+    given: Given
     first_frame: int
+    frames: tuple[Frame, ...]
+    masks: tuple[MaskFile | None, ...]
+    skip_unreadable: bool
 
 
 def ingest(inputs: Inputs, location: Location, cluster: Cluster) -> Stack:
@@ -33,32 +38,71 @@ def ingest(inputs: Inputs, location: Location, cluster: Cluster) -> Stack:
     if inputs.stack is not None:
         return inputs.stack
     stamp = read_stamp(location)
-    if stamp is not None and stamp.complete:
-        return open_stack(location)
-    frames: list[Frame] = []
-    jobs, names = [], []
-    for source in inputs.sources:
-        own = source.frames()
-        jobs.append(_CopyJob(location, source, len(frames)))
-        names.append(own[0].name)
-        frames += own
-    check_alike(frames)
-    create_stack(location, frames, inputs.fingerprint)
-    ledger = location / "copied"
-    copied = cluster.map("ingest", _copy, jobs, ledger, batch=batch_size(len(jobs)))
-    if not any(record.usable_pixels for record in copied):
-        which = frames[0].source if len(frames) == 1 else f"all {len(frames)} frames"
-        raise InputError(
-            f"Every pixel of {which} is masked or no-data. In a mask, non-zero means usable."
-        )
-    notes = [
-        f"{name}: {note}"
-        for name, record in zip(names, copied, strict=True)
-        for note in record.notes
+    if stamp is None:
+        write_stamp(location, Stamp("stack", fingerprints={"ingest": inputs.fingerprint}))
+    if stamp is None or not stamp.complete:
+        try:
+            _write_stack(inputs, location, cluster)
+        except InputError:
+            (location / "headers").remove()  # a file out of reach may be back for the next run
+            raise
+    stack = open_stack(location)
+    return replace(stack, pixels=inputs.in_place) if inputs.in_place else stack
+
+
+def _write_stack(inputs: Inputs, location: Location, cluster: Cluster) -> None:
+    groups = frames_of(inputs, _headers(inputs.sources, location / "headers", cluster))
+    frames = [frame for own in groups for frame in own]
+    jobs, first = [], 0
+    for given, own, masks in zip(inputs.sources, groups, masks_of(inputs, groups), strict=True):
+        jobs.append(_CopyJob(location, given, first, own, masks, inputs.skip_unreadable))
+        first += len(own)
+    ledger, batch = location / "copied", batch_size(len(jobs))
+    if inputs.in_place:
+        copied = cluster.map("survey frames", _survey, jobs, ledger, batch=batch)
+    else:
+        create_stack(location, frames)
+        if any(given.is_held for given in inputs.sources):
+            copied = _copy_held(jobs, cluster)
+        else:
+            copied = cluster.map("ingest", _copy, jobs, ledger, batch=batch)
+    records = [record for own in copied for record in own]
+    frames = [
+        replace(frame, fault=record.fault, notes=frame.notes + record.notes, in_cube=record.in_cube)
+        for frame, record in zip(frames, records, strict=True)
     ]
-    seal_stack(location, frames, notes)
+    if all(frame.fault for frame in frames):
+        raise InputError(frames[0].fault)
+    if not any(record.usable_pixels for record in records):
+        which = frames[0].source if len(frames) == 1 else f"all {len(frames)} frames"
+        advice = "In a mask, non-zero means usable, unless --clear or --mask-bits says otherwise."
+        has_masks = inputs.masks or len(frames) > 1
+        raise InputError(
+            f"Every pixel of {which} is masked or no-data. "
+            + (advice if has_masks else "Leave it out, or see --nodata.")
+        )
+    if skipped := [frame.name for frame in frames if frame.fault]:
+        cluster.progress.say(f"Skipped as unreadable: {some_of(skipped, 20)}")
+    seal_stack(location, frames, [*inputs.notes, *_gathered_notes(frames)])
     ledger.remove()
-    return open_stack(location)
+    (location / "headers").remove()
+
+
+def _headers(sources: Sequence[Given], ledger: Location, cluster: Cluster) -> list[Header]:
+    if sum(not isinstance(given.source, CubeFrames) for given in sources) <= FEW_SOURCES:
+        return [read_header(given) for given in sources]
+    return cluster.map(
+        "read headers", read_header, sources, ledger, batch=8 + batch_size(len(sources))
+    )
+
+
+def _gathered_notes(frames: Sequence[Frame]) -> list[str]:
+    """Each note once, however many frames it is about."""
+    names = defaultdict(list)
+    for frame in frames:
+        for note in frame.notes:
+            names[note].append(frame.name)
+    return [f"{some_of(own)}: {note}" for note, own in names.items()]
 
 
 def batch_size(items: int) -> int:
@@ -66,5 +110,31 @@ def batch_size(items: int) -> int:
     return min(items // 100 + 1, 32)
 
 
-def _copy(job: _CopyJob) -> Copied:
-    return copy_source(job.location, job.source, job.first_frame)
+def _copy(job: _CopyJob) -> list[Copied]:
+    records = copy_source(job.location, job.given, job.first_frame, job.frames, job.masks)
+    return _accepted(records, job)
+
+
+def _survey(job: _CopyJob) -> list[Copied]:
+    assert isinstance(job.given.source, CubeFrames)
+    return _accepted([survey(job.given.source)], job)
+
+
+def _accepted(records: list[Copied], job: _CopyJob) -> list[Copied]:
+    for record in records:
+        if record.fault and not job.skip_unreadable:
+            raise refusal(record.fault, frames=2)
+    return records
+
+
+def _copy_held(jobs: Sequence[_CopyJob], cluster: Cluster) -> list[list[Copied]]:
+    """Arrays in the client's memory go to the store from here, a block at a time."""
+    copied = []
+    try:
+        with cluster.progress.step("ingest", sum(len(job.frames) for job in jobs)) as advance:
+            for job in jobs:
+                copied.append(_copy(job))
+                advance(len(job.frames))
+    finally:
+        forget_slabs()
+    return copied

@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from sr_dask.archive.frames import Frame
 from sr_dask.archive.stack import Stack
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid
+from sr_dask.pipeline.canvas import (
+    NO_PLACE,
+    check_reach,
+    gps_positions,
+    placed_by_gps,
+    stated_canvas,
+)
 from sr_dask.pipeline.cluster import Cluster
 from sr_dask.pipeline.local_motion import refine_locally
 from sr_dask.pipeline.matching import Description, describe_frames, link_pairs
 from sr_dask.registration import pairs
 from sr_dask.registration.alignment import Alignment, PlacedFrame
-from sr_dask.registration.georeferencing import north_up, stated_placement
+from sr_dask.registration.georeferencing import stated_placement
 from sr_dask.registration.network import (
     Network,
     centred_on_mean,
@@ -26,6 +35,7 @@ from sr_dask.registration.network import (
 from sr_dask.registration.photometry import adjust_brightness
 from sr_dask.settings import Settings
 from sr_dask.storage import Location
+from sr_dask.text import without_secrets
 
 MASKED = "every pixel is masked"
 UNMATCHED = "no overlap with the placed frames was found"
@@ -38,6 +48,9 @@ def register(stack: Stack, settings: Settings, work: Location, cluster: Cluster)
     if record.exists():
         return record.load(Alignment)
     reference = find_reference(stack, settings.reference)
+    is_placed = any(frame.stated or frame.gps for frame in stack.frames)
+    if (settings.crs or settings.resolution) and not is_placed:
+        raise InputError(NO_PLACE.format(f"{stack.frames[0].source} has neither"))
     described = describe_frames(stack, work, cluster)
     if not described:
         raise InputError("No frame has usable pixels in all its bands. Check the masks.")
@@ -46,7 +59,12 @@ def register(stack: Stack, settings: Settings, work: Location, cluster: Cluster)
         raise InputError(f"The reference {name} is wholly masked. Choose another frame.")
     place = _place_by_georeferencing if stack.frames[0].stated else _place_by_content
     network, canvas = place(stack, described, reference, settings, work, cluster)
+    notes: list[str] = []
+    if is_placed and not canvas.crs and reference is None and settings.extent != "reference":
+        network, canvas, notes = placed_by_gps(stack.frames, network, settings)
+    check_reach(stack.frames, network.placements)
     alignment = _with_brightness(stack, described, network, canvas, reference, settings)
+    alignment = replace(alignment, notes=(*alignment.notes, *notes))
     if settings.local_motion:
         alignment = refine_locally(stack, alignment, network, work, cluster)
     record.save(alignment)
@@ -65,17 +83,32 @@ def find_reference(stack: Stack, reference: str | None) -> int | None:
                 sizes = (first.name, *first.shape[::-1], frame.name, *frame.shape[::-1])
                 raise InputError(SHAPE_OF_MEAN.format(*sizes))
         return None
-    path = Location.of(reference)
-    found = [k for k, frame in enumerate(stack.frames) if frame.source == path.url]
-    if not found:
-        found = [k for k, frame in enumerate(stack.frames) if frame.name == reference]
+    found = _named(stack.frames, reference)
     if not found:
         raise InputError(
-            f"The reference {reference} is none of the input frames. Name one of them."
+            f"The reference {without_secrets(reference)} is none of the input frames. "
+            f"Name one of them, such as {stack.frames[len(stack.frames) // 2].name}."
         )
     if len({stack.frames[k].source for k in found}) > 1:
-        raise InputError(f"Several frames are named {reference}. Give the reference's whole path.")
+        raise InputError(f"Several frames match {reference}. Give the reference's whole path.")
+    if fault := stack.frames[found[0]].fault:
+        raise InputError(f"The reference {fault} Choose another frame.")
     return found[0]
+
+
+def _named(frames: Sequence[Frame], reference: str) -> list[int]:
+    """The frames that a path, FILE#N, a name, a date or one of a product's files stands for."""
+    path = str(Location.of(reference))
+    tests: list[Callable[[Frame], bool]] = [
+        lambda frame: path in (frame.source, f"{frame.source}#{frame.name.rpartition('#')[2]}"),
+        lambda frame: reference in (frame.name, frame.source.rpartition("/")[2]),
+        lambda frame: len(reference) >= len("2020-01-01") and frame.date.startswith(reference),
+        lambda frame: (
+            path.startswith((f"{frame.source}/", f"{frame.source}_")) and Location(path).exists()
+        ),
+    ]
+    matches = ([k for k, frame in enumerate(frames) if test(frame)] for test in tests)
+    return next(filter(None, matches), [])
 
 
 def _quality(described: Mapping[int, Description]) -> dict[int, float]:
@@ -91,31 +124,24 @@ def _place_by_georeferencing(
     cluster: Cluster,
 ) -> tuple[Network, Grid]:
     grids = {k: grid for k in described if (grid := stack.frames[k].stated)}
-    canvas = _finest(grids.values()) if reference is None else grids[reference]
+    canvas = (
+        stated_canvas(list(grids.values()), settings) if reference is None else grids[reference]
+    )
     stated = {}
     for k, grid in grids.items():
-        placement = stated_placement(grid, canvas)
+        control = stack.frames[k].control
+        placement = stated_placement(grid, canvas, np.array(control) if control else None)
         if placement is None:
             raise InputError(
                 f"{stack.frames[k].source} lies outside the mosaic's CRS. Leave it out."
             )
         stated[k] = placement
+    check_reach(stack.frames, stated)
     footprints = {k: placement.footprint() for k, placement in stated.items()}
     candidates = pairs.by_footprint(footprints, _quality(described), reference)
     links = link_pairs(candidates, stated, work, "overlaps", cluster, use_features=True)
     model = choose_model(links, stated) if settings.motion == "auto" else settings.motion
     return place_stated(stated, links, model), canvas
-
-
-def _finest(grids: Iterable[Grid]) -> Grid:
-    """The first frame's grid, north up, or that of a frame in its CRS with clearly finer pixels."""
-    first, *others = grids
-    for grid in others:
-        if grid.crs == first.crs and abs(grid.transform.determinant) < 0.8 * abs(
-            first.transform.determinant
-        ):
-            first = grid
-    return north_up(first)
 
 
 def _place_by_content(
@@ -128,7 +154,14 @@ def _place_by_content(
 ) -> tuple[Network, Grid]:
     shapes = {k: stack.frames[k].shape for k in described}
     signatures = {k: d.signature for k, d in described.items() if d.signature is not None}
-    first = sorted({*pairs.in_sequence(list(described)), *pairs.by_content(signatures)})
+    positions = {k: xy for k, xy in gps_positions(stack.frames)[0].items() if k in described}
+    first = sorted(
+        {
+            *pairs.in_sequence(list(described)),
+            *pairs.by_content(signatures),
+            *pairs.by_position(positions),
+        }
+    )
     links = link_pairs(first, None, work, "lookalikes", cluster, use_features=True)
     model = choose_model(links, None) if settings.motion == "auto" else settings.motion
     cameras = _cameras(stack, described) if settings.lens else {}
@@ -189,6 +222,8 @@ def _with_brightness(
             placement, brightness[k], described[k].statistics, len(errors[k]), residual
         )
     left_out = {
-        k: UNMATCHED if k in described else MASKED for k in range(len(levels)) if k not in placed
+        k: frame.fault or (UNMATCHED if k in described else MASKED)
+        for k, frame in enumerate(stack.frames)
+        if k not in placed
     }
     return Alignment(network.model, canvas, reference, placed, left_out, table)

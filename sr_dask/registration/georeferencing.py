@@ -2,21 +2,12 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
-
 import numpy as np
-from pyproj import CRS, Transformer
 
-from sr_dask.geometry.grid import Grid
+from sr_dask.geometry.earth import east_west_period, reprojected, same_crs
+from sr_dask.geometry.grid import Grid, Window
 from sr_dask.geometry.maps import Placement
-from sr_dask.geometry.transforms import project
-
-
-@lru_cache(maxsize=64)
-def _transformer(source: str, target: str) -> Transformer | None:
-    if source == target or CRS(source).equals(CRS(target), ignore_axis_order=True):
-        return None
-    return Transformer.from_crs(source, target, always_xy=True)
+from sr_dask.geometry.transforms import project, zoom
 
 
 def north_up(grid: Grid) -> Grid:
@@ -30,14 +21,54 @@ def north_up(grid: Grid) -> Grid:
     return Grid(grid.shape, (side, 0, c, 0, -side, f), grid.crs)
 
 
-def stated_placement(stated: Grid, plane: Grid) -> Placement | None:
-    """Where a frame says it lies on `plane`; None if that CRS cannot hold it."""
-    to_plane = np.linalg.inv(plane.matrix)
-    transformer = _transformer(stated.crs, plane.crs)
-    if transformer is None:
-        return Placement(stated.shape, to_plane @ stated.matrix)
-    points = stated.window.lattice(9)
-    there = np.column_stack(transformer.transform(*project(stated.matrix, points).T))
+def in_crs(grid: Grid, crs: str) -> Grid | None:
+    """A north-up grid in `crs` with about the same place and pixels; None if there is none."""
+    centre = np.array(grid.shape[::-1]) / 2
+    steps = project(grid.matrix, centre + np.array([[0, 0], [1, 0], [0, 1]]))
+    there = reprojected(steps, grid.crs, crs)
     if not np.isfinite(there).all():
         return None
+    there = _unwrapped(there, there[0, 0], crs)
+    # Three digits give 10 m again in the next UTM zone, and not 10.004 m.
+    width, height = (float(f"{size:.3g}") for size in np.linalg.norm(there[1:] - there[0], axis=0))
+    left, top = np.round(there[0] / (width, height) + centre * (-1, 1)) * (width, height)
+    return Grid(grid.shape, (width, 0, float(left), 0, -height, float(top)), crs)
+
+
+def with_pixel_size(grid: Grid, size: float) -> Grid:
+    """A north-up grid's ground in square pixels of `size`, whose edges lie on multiples of it."""
+    width, _, left, _, height, top = grid.coefficients
+    rows, columns = Window.around(
+        np.array([[0, 0], grid.shape[::-1]]) * (width, -height) / size
+    ).shape
+    corner = round(left / size) * size, round(top / size) * size
+    return Grid((rows, columns), (size, 0, corner[0], 0, -size, corner[1]), grid.crs)
+
+
+def stated_placement(
+    stated: Grid, plane: Grid, control: np.ndarray | None = None
+) -> Placement | None:
+    """Where a frame says it lies on `plane`; None if that CRS cannot hold it.
+
+    `control` holds rows (x, y, map x, map y) for a frame that its affine grid only approximates.
+    """
+    to_plane = np.linalg.inv(plane.matrix)
+    middle = project(plane.matrix, np.array(plane.shape[::-1]) / 2)[0]
+    if control is None and same_crs(stated.crs, plane.crs):
+        centre = project(stated.matrix, np.array([stated.shape[::-1]]) / 2)
+        turn = zoom(1, (_unwrapped(centre, middle, plane.crs) - centre)[0])
+        return Placement(stated.shape, to_plane @ turn @ stated.matrix)
+    points = stated.window.lattice(9) if control is None else control[:, :2]
+    here = project(stated.matrix, points) if control is None else control[:, 2:]
+    there = reprojected(here, stated.crs, plane.crs)
+    if not np.isfinite(there).all():
+        return None
+    own_middle = _unwrapped(there[[len(there) // 2]], middle, plane.crs)[0, 0]
+    there = _unwrapped(there, own_middle, plane.crs)
     return Placement.through(stated.shape, points, project(to_plane, there))
+
+
+def _unwrapped(xy: np.ndarray, near_x: float, crs: str | None) -> np.ndarray:
+    """The same places, on the side of the antimeridian where `near_x` is."""
+    period = east_west_period(crs)
+    return xy - np.round((xy[:, :1] - near_x) / period) * (period, 0) if period else xy

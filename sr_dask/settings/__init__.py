@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import difflib
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,19 +10,28 @@ from pydantic import ValidationError, model_validator
 
 from sr_dask.errors import InputError
 from sr_dask.settings.camera import CameraOptions
+from sr_dask.settings.fields import PathText, option
+from sr_dask.settings.file import read_settings_file
 from sr_dask.settings.method import MethodOptions
 from sr_dask.settings.output import OutputOptions
 from sr_dask.settings.reading import ReadingOptions
 from sr_dask.settings.registration import RegistrationOptions
 from sr_dask.settings.running import RunningOptions
+from sr_dask.text import suggestion, without_secrets
 
 STAGES = ("ingest", "register", "calibrate", "solve")
+_EITHER = {"scale": "resolution", "workers": "scheduler", "clear": "mask_bits"}
+_RIVALS = _EITHER | {second: first for first, second in _EITHER.items()}
 
 
 class Settings(
     RunningOptions, MethodOptions, OutputOptions, CameraOptions, RegistrationOptions, ReadingOptions
 ):
     """The options of a run."""
+
+    config: PathText | None = option(
+        "cluster", None, "read options from this file; flags override it", "FILE.toml"
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Settings:
@@ -32,6 +41,15 @@ class Settings(
             raise ValueError("--workers sizes a local cluster, so it cannot go with --scheduler")
         if self.bounds and (self.bounds[0] == self.bounds[2] or self.bounds[1] == self.bounds[3]):
             raise ValueError("--bounds X0 Y0 X1 Y1 must enclose an area")
+        if self.clear and self.mask_bits:
+            raise ValueError("--clear and --mask-bits are two ways to read a mask. Give one")
+        if self.resolution and "scale" in self.model_fields_set:
+            raise ValueError("--resolution and --scale both set the output's pixel size. Give one")
+        pinned = self.reference not in (None, "mean") or self.extent == "reference"
+        if pinned and (self.crs or self.resolution):
+            raise ValueError(
+                "--reference keeps that frame's grid, so it cannot go with --crs or --resolution"
+            )
         return self
 
     @classmethod
@@ -39,9 +57,14 @@ class Settings(
         """Checked settings, or an `InputError` that names the option at fault."""
         for name in options:
             if name not in cls.model_fields:
-                nearest = difflib.get_close_matches(name, cls.model_fields, n=1)
-                hint = f"Did you mean {nearest[0]}?" if nearest else "See sr-dask run --help."
+                hint = suggestion(name, cls.model_fields, "See sr-dask run --help.")
                 raise InputError(f"There is no option {name}. {hint}")
+        filed: dict[str, Any] = {}
+        if isinstance(config := options.get("config"), str | os.PathLike):
+            filed = read_settings_file(os.fspath(config), cls.model_fields)
+            overridden = {*options, *(_RIVALS[name] for name in options if name in _RIVALS)}
+            filed = {name: value for name, value in filed.items() if name not in overridden}
+            options = {**filed, **options}
         if isinstance(options.get("noise"), int | float):
             options = {**options, "noise": [options["noise"]]}
         try:
@@ -50,7 +73,9 @@ class Settings(
             fault = error.errors()[0]
             cause = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
             where = f"{flag(str(fault['loc'][0]))} is {fault['input']}: " if fault["loc"] else ""
-            raise InputError(f"{where}{cause}.") from None
+            if fault["loc"] and fault["loc"][0] in filed:
+                where = f"In {config}, {where.removeprefix('--')}"
+            raise InputError(without_secrets(f"{where}{cause}.")) from None
 
     def shaping(self, stage: str) -> dict[str, Any]:
         """The options of `stage` that are not at their defaults.

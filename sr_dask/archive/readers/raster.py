@@ -1,152 +1,189 @@
-"""One frame from anything that GDAL opens: GeoTIFF, JPEG 2000, PNG, JPEG and more."""
+"""Frames from anything that GDAL opens: GeoTIFF, multi-page TIFF, JPEG 2000, PNG, JPEG and more."""
 
 from __future__ import annotations
 
-import os
-import warnings
+import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import rasterio
+import tifffile
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
-from sr_dask.archive.fill import undeclared_fill
-from sr_dask.archive.frames import Block, Frame, Layer
+from sr_dask.archive.choices import Choices, date_in
+from sr_dask.archive.control import controlled
+from sr_dask.archive.exif import Exif, read_exif, upright
+from sr_dask.archive.fill import Fill
+from sr_dask.archive.frames import Block, Frame, UnreadableError
+from sr_dask.archive.gdal import grid_of, open_bytes, opened, read_window
+from sr_dask.archive.limits import check_count, check_size
 from sr_dask.errors import InputError
-from sr_dask.geometry.grid import Grid, Window
-from sr_dask.imaging.filters import erode
+from sr_dask.geometry.grid import Window
+from sr_dask.storage import Location
 
-OVERVIEW_PX = 512
 LOSSY_RIM_PX = 3  # lossy compression rings this far into the ground beside fill
+_NO_PAGE = tifffile.FILETYPE.REDUCEDIMAGE | tifffile.FILETYPE.MASK
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
-_GDAL_OPTIONS = {
-    # Without these, GDAL reads the lost part of a truncated JPEG or PNG as grey or as garbage.
-    "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",
-    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
-    "GDAL_CACHEMAX": 256 << 20,
-}
-
-
-@contextmanager
-def opened(path: str) -> Iterator[DatasetReader]:
-    """The open file. Whatever GDAL cannot read, now or later, becomes an `InputError`."""
-    try:
-        with warnings.catch_warnings(), rasterio.Env(**_GDAL_OPTIONS):
-            warnings.simplefilter("ignore", NotGeoreferencedWarning)
-            with rasterio.open(path) as file:
-                yield file
-    except RasterioError as error:
-        cause = " ".join(str(error.__cause__ or error).split()).rstrip(".")
-        raise InputError(
-            f"{path} cannot be read: it is truncated, damaged or no image ({cause}). "
-            "Replace it or leave it out."
-        ) from None
-
-
-def _read(file: DatasetReader, bands: list[int], window: Window) -> np.ndarray:
-    return file.read(bands, window=((window.y0, window.y1), (window.x0, window.x1)))
 
 
 @dataclass(frozen=True)
 class RasterFile:
-    """An image file, and perhaps a mask file of the same shape in which non-zero is usable."""
+    """An image file. Each page of a TIFF is a frame."""
 
-    path: str
-    mask: str | None = None
+    place: Location
+    choices: Choices
 
     def frames(self) -> list[Frame]:
-        with opened(self.path) as file:
-            bands = self._bands(file)
-            if self.mask:
-                self._check_mask(self.mask, file)
-            stated = None
-            if file.crs and not file.transform.is_identity:
-                stated = Grid.of(file.shape, file.transform, file.crs.to_wkt())
-            dtype = np.result_type(*(file.dtypes[b - 1] for b in bands))
-            layer = Layer(tuple(range(len(bands))), Grid(file.shape), dtype.name)
-            return [
-                Frame(
-                    name=os.path.basename(self.path),
-                    source=self.path,
-                    band_names=tuple(_band_name(file, b) for b in bands),
-                    layers=(layer,),
-                    stated=stated,
-                    scales=tuple(file.scales[b - 1] for b in bands),
-                    offsets=tuple(file.offsets[b - 1] for b in bands),
-                )
-            ]
+        with opened(self.place) as whole:
+            return [replace(self._describe(file), name=name) for name, file in self._pages(whole)]
 
     def blocks(self, size: int) -> Iterator[Block]:
-        with opened(self.path) as file:
-            bands, whole = self._bands(file), Window.of(file.shape)
-            fill = self._fill(file, bands)
-            note = "" if fill is None else f"undeclared fill of {fill:g} is taken as no data"
-            rim = LOSSY_RIM_PX if fill is not None and file.driver.startswith("JP") else 0
-            for window in whole.split(size):
-                wide = window.padded(rim) & whole
-                values = _read(file, bands, wide)
-                valid = _declared_valid(file, bands, wide) & np.isfinite(values).all(axis=0)
-                if fill is not None:
-                    filled = (
-                        (values == fill).all(axis=0) if fill == 0 else (values == fill).any(axis=0)
-                    )
-                    valid &= erode(~filled, rim)
-                values, valid = (window.within(wide).take(array) for array in (values, valid))
-                if self.mask:
-                    with opened(self.mask) as mask:
-                        valid &= _read(mask, [1], window)[0] != 0
-                yield Block(0, 0, window, values, valid, note)
+        with opened(self.place) as whole:
+            for n, (_, file) in enumerate(self._pages(whole)):
+                pixels = RasterPixels.of(file, self._bands(file), self.choices.nodata)
+                orientation = 1 if is_placed(file) else self._exif.orientation
+                if orientation == 1:
+                    for window in Window.of(file.shape).split(size):
+                        yield Block(n, 0, window, *pixels.read(window))
+                    continue
+                values, valid, note = pixels.read(Window.of(file.shape))
+                values, valid = upright(values, orientation), upright(valid, orientation)
+                for window in Window.of(valid.shape).split(size):
+                    yield Block(n, 0, window, window.take(values), window.take(valid), note)
+
+    def _pages(self, whole: DatasetReader) -> Iterator[tuple[str, DatasetReader]]:
+        """The chosen pages with their names, each open until the next is asked for."""
+        if whole.driver != "GTiff" or not whole.tags(ns="SUBDATASETS"):
+            yield self.place.name, whole
+            return
+        # By its number, GDAL finds a page only by walking through all those before it.
+        try:
+            with open_bytes(self.place) as file, tifffile.TiffFile(file, name="pages") as tiff:
+                offsets = [
+                    page.offset for page in tiff.pages if not page.aspage().subfiletype & _NO_PAGE
+                ]
+                channels = (tiff.imagej_metadata or {}).get("channels", 1)
+        except (ValueError, struct.error) as error:
+            raise UnreadableError.of(self.place, error) from None
+        if channels > 1:
+            raise InputError(
+                f"{self.place} is an ImageJ hyperstack, whose pages mix channels and frames. "
+                "Save one channel, or save it as RGB."
+            )
+        numbers = self.choices.frame_numbers(len(offsets), str(self.place))
+        check_count(len(numbers), str(self.place))
+        for n in numbers:
+            with rasterio.open(f"GTIFF_DIR:off:{offsets[n]}:{whole.name}") as page:
+                yield f"{self.place.name}#{n}", page
 
     def _bands(self, file: DatasetReader) -> list[int]:
-        if ColorInterp.palette in file.colorinterp:
-            raise InputError(
-                f"{self.path} holds a palette of classes, which is no image to sharpen. "
-                "If it is a picture, expand it to RGB first."
-            )
-        if not file.count or any("complex" in dtype for dtype in file.dtypes):
-            raise InputError(f"{self.path} holds no bands of real numbers. Leave it out.")
-        return [b for b in file.indexes if file.colorinterp[b - 1] != ColorInterp.alpha]
+        bands = image_bands(file, self.place)
+        names = [band_name(file, band) for band in bands]
+        return [bands[n] for n in self.choices.band_indices(names, str(self.place))]
 
-    def _check_mask(self, path: str, file: DatasetReader) -> None:
-        with opened(path) as mask:
-            if mask.shape != file.shape:
-                raise InputError(
-                    f"The mask {path} is {mask.width}x{mask.height} but its frame {self.path} is "
-                    f"{file.width}x{file.height}. Masks pair with frames in natural sort order."
-                )
+    @cached_property
+    def _exif(self) -> Exif:
+        return read_exif(self.place)
 
-    def _fill(self, file: DatasetReader, bands: list[int]) -> float | None:
-        if MaskFlags.all_valid not in file.mask_flag_enums[0]:
-            return None
-        step = -(-max(file.shape) // OVERVIEW_PX)
-        if step > 1 and file.driver.startswith("JP") and file.crs:
-            # A reduced JPEG 2000 is filtered, which smears the fill's value. Take true pixels.
-            strips = [
-                _read(file, bands, Window(0, y, file.width, min(y + 64 * step, file.height)))[
-                    :, ::step, ::step
-                ].copy()
-                for y in range(0, file.height, 64 * step)
-            ]
-            overview = np.concatenate(strips, axis=1)
-        elif file.crs or np.dtype(file.dtypes[0]).kind != "u":
-            overview = file.read(
-                bands, out_shape=(len(bands), *(-(-n // step) for n in file.shape))
-            )
-        else:
-            return None
-        return undeclared_fill(overview, georeferenced=bool(file.crs))
+    def _describe(self, file: DatasetReader) -> Frame:
+        bands, exif = self._bands(file), Exif() if is_placed(file) else self._exif
+        shape = file.shape[:: -1 if exif.orientation > 4 else 1]
+        dtype = np.result_type(*(file.dtypes[band - 1] for band in bands))
+        names = [band_name(file, band) for band in bands]
+        frame = replace(
+            Frame.plain(self.place.name, str(self.place), shape, dtype, names),
+            scales=tuple(file.scales[band - 1] for band in bands),
+            offsets=tuple(file.offsets[band - 1] for band in bands),
+            gps=exif.gps,
+            camera=exif.camera,
+            date=date_in(self.place.name),
+        )
+        check_size(frame, decoded_whole=exif.orientation != 1)
+        return georeferenced(frame, file)
 
 
-def _band_name(file: DatasetReader, band: int) -> str:
+def georeferenced(frame: Frame, file: DatasetReader) -> Frame:
+    """The frame with whatever its file says of its place."""
+    if stated := grid_of(file):
+        return replace(frame, stated=stated)
+    if found := controlled(file):
+        stated, rows, basis = found
+        control = tuple(map(tuple, rows.tolist()))
+        note = f"placed by its {basis}; relief is not corrected"
+        return replace(frame, stated=stated, control=control, notes=(note,))
+    if not file.transform.is_identity:
+        return replace(frame, notes=("its geotransform has no CRS, so it is placed by content",))
+    return frame
+
+
+def is_placed(file: DatasetReader) -> bool:
+    return bool(grid_of(file) or file.gcps[1] or file.rpcs)
+
+
+def image_bands(file: DatasetReader, place: Location) -> list[int]:
+    """The numbers of the bands that hold the picture."""
+    if ColorInterp.palette in file.colorinterp and not _is_grey_ramp(file):
+        raise UnreadableError(
+            f"{place} holds a palette of classes, which is no image to sharpen. "
+            "If it is a picture, expand it to RGB first."
+        )
+    if not file.count or any("complex" in dtype for dtype in file.dtypes):
+        raise UnreadableError(f"{place} holds no bands of real numbers.")
+    return [b for b in file.indexes if file.colorinterp[b - 1] != ColorInterp.alpha]
+
+
+def _is_grey_ramp(file: DatasetReader) -> bool:
+    """An 8-bit grey BMP or GIF has a palette that changes nothing."""
+    return all(colour[:3] == (n, n, n) for n, colour in file.colormap(1).items())
+
+
+def band_name(file: DatasetReader, band: int) -> str:
     colour = file.colorinterp[band - 1]
     return file.descriptions[band - 1] or (colour.name if colour in _COLOURS else f"band{band}")
 
 
-def _declared_valid(file: DatasetReader, bands: list[int], window: Window) -> np.ndarray:
-    masks = file.read_masks(bands, window=((window.y0, window.y1), (window.x0, window.x1))) > 0
-    # In an 8-bit picture one band at the nodata value is only a dark or a bright colour.
-    return masks.any(axis=0) if file.dtypes[0] == "uint8" else masks.all(axis=0)
+@dataclass(frozen=True)
+class RasterPixels:
+    """Some bands of an open file, with all that tells which of their pixels are ground."""
+
+    file: DatasetReader
+    bands: list[int]
+    fill: Fill
+
+    @classmethod
+    def of(
+        cls,
+        file: DatasetReader,
+        bands: list[int],
+        nodata: float | None,
+        declared: float | None = None,
+    ) -> RasterPixels:
+        """`declared` is a catalogue's nodata value, for a file that has none of its own."""
+        own = [file.nodatavals[band - 1] for band in bands]
+        fill = Fill.of([declared if value is None else value for value in own], nodata)
+        if is_placed(file) and not (_has_mask(file) or ColorInterp.alpha in file.colorinterp):
+            fill = fill.surveyed(partial(read_window, file, bands), file.shape)
+        return cls(file, bands, fill)
+
+    def read(self, window: Window) -> tuple[np.ndarray, np.ndarray, str]:
+        """A block's values, its usable pixels and its note."""
+        file = self.file
+        is_lossy = file.driver.startswith("JP") or file.profile.get("compress") in ("jpeg", "webp")
+        rim = LOSSY_RIM_PX if is_lossy else 0
+        wide = window.padded(rim) & Window.of(file.shape)
+        values = read_window(file, self.bands, wide)
+        valid, note = self.fill.usable(values, rim=rim)
+        values, valid = (window.within(wide).take(array) for array in (values, valid))
+        if ColorInterp.alpha in file.colorinterp:
+            alpha = file.colorinterp.index(ColorInterp.alpha) + 1
+            valid &= read_window(file, [alpha], window)[0] > 0
+        elif _has_mask(file):
+            valid &= file.read_masks(1, window=((window.y0, window.y1), (window.x0, window.x1))) > 0
+        return values, valid, note
+
+
+def _has_mask(file: DatasetReader) -> bool:
+    return MaskFlags.per_dataset in file.mask_flag_enums[0]

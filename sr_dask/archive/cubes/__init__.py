@@ -1,0 +1,1 @@
+"""Arrays with a time axis: Zarr and xarray cubes, and plain arrays."""

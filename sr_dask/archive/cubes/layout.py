@@ -1,0 +1,259 @@
+"""Which parts of a cube's arrays are its frames, bands and mask, and how to read them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sr_dask.archive.choices import Choices, numbered_bands
+from sr_dask.archive.cubes.coordinates import dates_of, grid_of
+from sr_dask.archive.cubes.slabs import read_frame
+from sr_dask.archive.cubes.variables import Variable, role_of
+from sr_dask.archive.fill import Fill
+from sr_dask.archive.frames import Block, Frame, UnreadableError
+from sr_dask.archive.layers import layers_of
+from sr_dask.archive.limits import check_count, check_size
+from sr_dask.archive.masks import MaskRule, frame_to_mask, product_rule, usable_under
+from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Grid, Window
+from sr_dask.text import some_of
+
+Arrays = Mapping[str, Any]
+
+_USABLE = ("mask", "masks", "valid", "valid_mask", "clear", "clear_mask", "usable", "datamask")
+_UNUSABLE = ("cloud", "clouds", "cloud_mask", "cloudmask", "cloudy", "invalid", "nodata_mask")
+_NO_BANDS = ("lat", "lon", "latitude", "longitude", "xc", "yc")
+
+
+@dataclass(frozen=True)
+class Plane:
+    """One band or mask: `index` along the band axis of `variable`, whose axes have `roles`."""
+
+    variable: str
+    roles: tuple[str, ...]
+    index: int
+    name: str
+    grid: Grid
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How to read any one frame. It holds no array, and nothing that grows with the frames."""
+
+    frame: Frame
+    bands: tuple[Plane, ...]
+    fills: tuple[Fill, ...]
+    mask: Plane | None
+    rule: MaskRule
+
+    def stored(self, arrays: Arrays, time: int, layer: int, window: Window) -> np.ndarray:
+        planes = [self.bands[band] for band in self.frame.layers[layer].bands]
+        found: dict[Plane, np.ndarray] = {}
+        for variable in dict.fromkeys(plane.variable for plane in planes):
+            own = [plane for plane in planes if plane.variable == variable]
+            found.update(zip(own, _read(arrays, own, time, window, self.frame), strict=True))
+        return np.stack([found[plane] for plane in planes])
+
+    def surveyed(self, arrays: Arrays, time: int, layer: int) -> Fill:
+        """The layer's fill in one frame."""
+        if not self.frame.stated:
+            return self.fills[layer]
+        shape = self.frame.layers[layer].grid.shape
+        return self.fills[layer].surveyed(lambda w: self.stored(arrays, time, layer, w), shape)
+
+    def read(
+        self, arrays: Arrays, time: int, layer: int, window: Window, fill: Fill
+    ) -> tuple[np.ndarray, np.ndarray, str]:
+        """A block's values, its usable pixels and its note."""
+        values = self.stored(arrays, time, layer, window)
+        valid, note = fill.usable(values)
+        if (mask := self.mask) and not window.is_empty:
+            to_mask = frame_to_mask(self.frame, mask.grid, mask.name)
+            valid &= usable_under(
+                lambda part: self.rule.usable(_read(arrays, [mask], time, part, self.frame)[0]),
+                mask.grid,
+                to_mask @ self.frame.layers[layer].grid.matrix,
+                window,
+            )
+        return values, valid, note
+
+
+@dataclass(frozen=True)
+class Cube:
+    """A layout, and the place on the time axis and the date of each chosen frame."""
+
+    layout: Layout
+    times: tuple[int, ...]
+    dates: tuple[str, ...]
+    is_stack: bool
+
+    def frames(self) -> list[Frame]:
+        frame = self.layout.frame
+        return [
+            replace(frame, name=f"{frame.name}#{time}" if self.is_stack else frame.name, date=date)
+            for time, date in zip(self.times, self.dates, strict=True)
+        ]
+
+    def blocks(self, arrays: Arrays, size: int) -> Iterator[Block]:
+        for n, time in enumerate(self.times):
+            for number, layer in enumerate(self.layout.frame.layers):
+                fill = self.layout.surveyed(arrays, time, number)
+                for window in layer.grid.window.split(size):
+                    yield Block(
+                        n, number, window, *self.layout.read(arrays, time, number, window, fill)
+                    )
+
+    def split(self) -> list[Cube]:
+        """A cube for each frame."""
+        pairs = zip(self.times, self.dates, strict=True)
+        return [replace(self, times=(time,), dates=(date,)) for time, date in pairs]
+
+
+def _read(
+    arrays: Arrays, planes: Sequence[Plane], time: int, window: Window, frame: Frame
+) -> np.ndarray:
+    """Planes of one variable in one read, since a chunk often holds every band."""
+    first, indices = planes[0], np.array([plane.index for plane in planes])
+    rows, columns = window.slices
+    where = {"time": time, "y": rows, "x": columns, "band": slice(indices.min(), indices.max() + 1)}
+    key = tuple(where.get(role, 0) for role in first.roles)
+    try:
+        array = arrays[first.variable]
+        is_timed = "time" in first.roles
+        values = (
+            read_frame(array, key, first.roles.index("time"))
+            if is_timed
+            else np.asarray(array[key])
+        )
+    except (RuntimeError, ValueError, EOFError) as error:  # what codecs raise on a damaged chunk
+        raise UnreadableError.of(f"{frame.source}#{time}", error) from None
+    kept = [role for role in first.roles if role in ("band", "y", "x")]
+    values = values.transpose([kept.index(role) for role in ("band", "y", "x") if role in kept])
+    values = values[indices - indices.min()] if "band" in kept else values[None]
+    return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+
+def lay_out(
+    variables: Mapping[str, Variable],
+    attrs: Mapping[str, Any],
+    source: str,
+    choices: Choices,
+    masks: str | None = None,
+    rule: MaskRule | None = None,
+) -> Cube:
+    """Make sense of a cube. `masks` names its mask or is "none"; by default a usual name does."""
+    planes = _planes(variables, attrs, source)
+    is_mask = {plane: _default_rule(plane.name) is not None for plane in planes}
+    mask = next((plane for plane in planes if is_mask[plane]), None)
+    if masks is not None:
+        mask = next((plane for plane in planes if plane.name.lower() == masks.lower()), None)
+    offered = [plane for plane in planes if plane != mask and not is_mask[plane]]
+    offered = [plane for plane in offered if variables[plane.variable].array.dtype.kind in "iuf"]
+    if any("time" in plane.roles for plane in offered):
+        offered = [plane for plane in offered if "time" in plane.roles]
+    if not offered:
+        raise UnreadableError(
+            f"{source} holds no array of real numbers with y and x dimensions. "
+            "If it lies in a group, name that group."
+        )
+    bands = [offered[n] for n in choices.band_indices([plane.name for plane in offered], source)]
+    own = [variables[plane.variable] for plane in bands]
+    names = [plane.name for plane in bands]
+    layers = layers_of(
+        [plane.grid for plane in bands],
+        [np.dtype(variable.array.dtype).name for variable in own],
+        [f"{name} of {source}" for name in names],
+    )
+    finest = bands[layers[0].bands[0]].grid
+    guessed = (rule or _default_rule(mask.name) if mask else None) or MaskRule()
+    frame = Frame(
+        os.path.basename(source),
+        source,
+        tuple(names),
+        layers,
+        stated=finest if finest.crs else None,
+        scales=tuple(float(variable.attrs.get("scale_factor", 1)) for variable in own),
+        offsets=tuple(float(variable.attrs.get("add_offset", 0)) for variable in own),
+    )
+    check_size(frame)
+    fills = tuple(Fill.of([own[b].nodata for b in layer.bands], choices.nodata) for layer in layers)
+    layout = Layout(frame, tuple(bands), fills, mask, guessed)
+    return _with_times(layout, variables, choices)
+
+
+def _default_rule(name: str) -> MaskRule | None:
+    if name.lower() in _UNUSABLE:
+        return MaskRule(clear=(0,))
+    return MaskRule() if name.lower() in _USABLE else product_rule(name)
+
+
+def _with_times(layout: Layout, variables: Mapping[str, Variable], choices: Choices) -> Cube:
+    source, lengths = layout.frame.source, {}
+    for plane in (*layout.bands, layout.mask):
+        if plane and "time" in plane.roles:
+            variable, axis = variables[plane.variable], plane.roles.index("time")
+            lengths[variable.array.shape[axis]] = variable.dims[axis]
+    if len(lengths) > 1:
+        raise InputError(
+            f"The arrays of {source} differ in their number of frames. "
+            "Choose the bands to use with --bands, or pass --masks none."
+        )
+    count, dim = next(iter(lengths.items()), (1, "time"))
+    numbers = choices.frame_numbers(count, source)
+    if choices.dates is None:
+        check_count(len(numbers), source)
+    dates = dates_of(variables.get(dim), count)
+    times = tuple(time for time in numbers if choices.has_date(dates[time], source))
+    return Cube(layout, times, tuple(dates[time] for time in times), count > 1)
+
+
+def _planes(
+    variables: Mapping[str, Variable], attrs: Mapping[str, Any], source: str
+) -> list[Plane]:
+    planes = []
+    for name, variable in variables.items():
+        roles = _roles(variable, variables, f"{source}/{name}".rstrip("/"))
+        if roles is None or name.lower() in _NO_BANDS:
+            continue
+        dim = dict(zip(roles, variable.dims, strict=True))
+        grid = grid_of(variable, dim["y"], dim["x"], variables, attrs, source)
+        names = [name or "band1"]
+        if "band" in roles:
+            count, labels = variable.array.shape[roles.index("band")], variables.get(dim["band"])
+            if labels and labels.array.shape == (count,) and labels.array.dtype.kind in "OSTU":
+                names = [v.decode() if isinstance(v, bytes) else str(v) for v in labels.values()]
+            elif count > 1 or _default_rule(name) is None:
+                names = numbered_bands(count)
+        planes += [Plane(name, roles, n, band, grid) for n, band in enumerate(names)]
+    taken = [plane.name for plane in planes]
+    if len(set(taken)) < len(taken):
+        return [
+            replace(p, name=f"{p.variable}.{p.name}") if "band" in p.roles else p for p in planes
+        ]
+    return planes
+
+
+def _roles(
+    variable: Variable, variables: Mapping[str, Variable], source: str
+) -> tuple[str, ...] | None:
+    """Each axis's role, or None if the variable is no image. A spare axis of length 1 has none."""
+    roles = [role_of(dim, variables) or "" for dim in variable.dims]
+    if "y" not in roles or "x" not in roles:
+        if len(roles) < 3 or any(roles[-2:]):
+            return None
+        roles[-2:] = "y", "x"
+    unknown = [n for n, role in enumerate(roles) if not role and variable.array.shape[n] > 1]
+    free = [role for role in ("time", "band") if role not in roles]
+    named = [role for role in roles if role]
+    if len(unknown) > len(free) or len(set(named)) < len(named):
+        raise InputError(
+            f"{source} has the dimensions {some_of(variable.dims, 8)}, which are not plainly time, "
+            "band, y and x. Rename them, or select one value of the others."
+        )
+    for n, role in zip(unknown, free, strict=False):
+        roles[n] = role
+    return tuple(roles)

@@ -1,0 +1,106 @@
+"""Frames from the user's own Zarr cube, or from arrays that Python holds."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import zarr
+
+from sr_dask.archive.cubes.layout import Cube, Layout
+from sr_dask.archive.cubes.variables import Variable
+from sr_dask.archive.frames import Block, Frame, UnreadableError
+from sr_dask.archive.stack import Copied, block_size
+from sr_dask.geometry.grid import Window
+from sr_dask.storage import Location
+
+
+@dataclass(frozen=True)
+class ZarrArrays:
+    """A store's arrays by name, opened once a process. `version` changes when the store does."""
+
+    place: Location
+    version: str
+
+    def __getitem__(self, name: str) -> zarr.Array:
+        return _array(self, name)
+
+
+@lru_cache(maxsize=256)
+def _array(arrays: ZarrArrays, name: str) -> zarr.Array:
+    return zarr.open_array((arrays.place / name).url.rstrip("/"), mode="r")
+
+
+@dataclass(frozen=True)
+class CubeFrames:
+    """Some frames of a cube. Unless `arrays` is a `ZarrArrays`, it stays with the client."""
+
+    cube: Cube
+    arrays: Any
+
+    def frames(self) -> list[Frame]:
+        return self.cube.frames()
+
+    def blocks(self, size: int) -> Iterator[Block]:
+        return self.cube.blocks(self.arrays, size)
+
+
+@dataclass(frozen=True)
+class CubePixels:
+    """The pixels of a cube, read where they lie. Each frame says where on the time axis it is."""
+
+    layout: Layout
+    arrays: Any
+
+    def read(self, index: int, frame: Frame, layer: int, window: Window) -> np.ndarray:
+        if frame.fault:
+            return frame.nothing(layer, window)
+        assert frame.in_cube is not None
+        time, found = frame.in_cube
+        fill = self.layout.fills[layer].with_found(found[layer])
+        window &= frame.layers[layer].grid.window
+        stored, valid, _ = self.layout.read(self.arrays, time, layer, window, fill)
+        return np.where(valid, frame.physical(layer, stored), np.float32("nan"))
+
+
+def survey(source: CubeFrames) -> Copied:
+    """Go once through a source's one frame, as copying it would, and write nothing."""
+    layout, (time,) = source.cube.layout, source.cube.times
+    usable, notes, found = 0, set(), []
+    try:
+        for number, layer in enumerate(layout.frame.layers):
+            fill = layout.surveyed(source.arrays, time, number)
+            found.append(fill.found)
+            for window in layer.grid.window.split(block_size(layout.frame)):
+                _, valid, note = layout.read(source.arrays, time, number, window, fill)
+                usable += int(valid.sum())
+                notes.add(note)
+    except UnreadableError as error:
+        return Copied(fault=str(error))
+    return Copied(usable, tuple(sorted(notes - {""})), in_cube=(time, tuple(found)))
+
+
+def digest(variables: Mapping[str, Variable]) -> str:
+    """What changes when the values of held arrays do. A Dask array's name stands for its values."""
+    hashed = hashlib.sha256()
+    for name, variable in variables.items():
+        array = variable.array
+        hashed.update(
+            repr((name, variable.dims, array.shape, array.dtype, variable.attrs)).encode()
+        )
+        is_lazy = getattr(array, "chunks", None) and not isinstance(array, zarr.Array)
+        if is_lazy:
+            hashed.update(getattr(array, "data", array).name.encode())
+        elif len(array.shape) < 3:
+            values = variable.values()
+            hashed.update(
+                repr(values.tolist()).encode() if values.dtype.kind in "OT" else values.tobytes()
+            )
+        else:
+            for n in range(array.shape[0]):
+                hashed.update(np.asarray(array[n]).tobytes())
+    return hashed.hexdigest()

@@ -1,0 +1,105 @@
+"""One frame from a file for each band, at one resolution or several."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sr_dask.archive.frames import Block, Frame, Layer, UnreadableError
+from sr_dask.archive.gdal import opened, reading
+from sr_dask.archive.layers import layers_of
+from sr_dask.archive.limits import check_size
+from sr_dask.archive.readers.raster import RasterPixels, band_name, georeferenced, image_bands
+from sr_dask.geometry.grid import Grid
+from sr_dask.storage import Location
+
+
+@dataclass(frozen=True)
+class BandFile:
+    """A band's file. A catalogue may give the `scale`, `offset` and `nodata` that it lacks.
+
+    `index` picks one band, from 0, of a file that holds several.
+    """
+
+    name: str
+    place: Location
+    scale: float | None = None
+    offset: float | None = None
+    nodata: float | None = None
+    index: int | None = None
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The files of one date. `fault` says why they make no frame, if they do not."""
+
+    name: str
+    source: str
+    files: tuple[BandFile, ...]
+    date: str = ""
+    nodata: float | None = None
+    fault: str = ""
+
+    def frames(self) -> list[Frame]:
+        return [self._described()[0]]
+
+    def blocks(self, size: int) -> Iterator[Block]:
+        frame, origins = self._described()
+        for n, layer in enumerate(frame.layers):
+            yield from self._layer_blocks(n, layer, [origins[band] for band in layer.bands], size)
+
+    def _layer_blocks(
+        self, n: int, layer: Layer, origins: Sequence[tuple[BandFile, int]], size: int
+    ) -> Iterator[Block]:
+        with ExitStack() as stack:
+            readers = []
+            for own in dict.fromkeys(own for own, _ in origins):
+                file = stack.enter_context(opened(own.place))
+                bands = [band for other, band in origins if other == own]
+                readers.append((own.place, RasterPixels.of(file, bands, self.nodata, own.nodata)))
+            for window in layer.grid.window.split(size):
+                parts = []
+                for place, pixels in readers:
+                    with reading(place):
+                        parts.append(pixels.read(window))
+                values, valid, notes = zip(*parts, strict=True)
+                yield Block(0, n, window, np.concatenate(values), np.all(valid, axis=0), max(notes))
+
+    def _described(self) -> tuple[Frame, list[tuple[BandFile, int]]]:
+        """The frame, and the file and band number of each of its bands."""
+        if self.fault:
+            raise UnreadableError(self.fault)
+        singles, origins, scales, offsets = [], [], [], []
+        for own in self.files:
+            with opened(own.place) as file:
+                bands = image_bands(file, own.place)
+                if own.index is not None and own.index >= len(bands):
+                    raise UnreadableError(f"{own.place} lacks its band {own.name}.")
+                bands = bands if own.index is None else [bands[own.index]]
+                for band in bands:
+                    name = own.name if len(bands) == 1 else band_name(file, band)
+                    dtype = file.dtypes[band - 1]
+                    single = Frame.plain(self.name, str(own.place), file.shape, dtype, [name])
+                    singles.append(georeferenced(single, file))
+                    origins.append((own, band))
+                    scales.append(file.scales[band - 1] if own.scale is None else own.scale)
+                    offsets.append(file.offsets[band - 1] if own.offset is None else own.offset)
+        layers = layers_of(
+            [single.stated or Grid(single.shape) for single in singles],
+            [single.layers[0].dtype for single in singles],
+            [single.source for single in singles],
+        )
+        frame = replace(
+            singles[layers[0].bands[0]],
+            source=self.source,
+            band_names=tuple(single.band_names[0] for single in singles),
+            layers=layers,
+            scales=tuple(scales),
+            offsets=tuple(offsets),
+            date=self.date,
+        )
+        check_size(frame)
+        return frame, origins

@@ -1,0 +1,56 @@
+"""The TOML settings file."""
+
+from __future__ import annotations
+
+import glob
+import os
+import tomllib
+from collections.abc import Collection
+from typing import Any
+
+from sr_dask.errors import InputError
+from sr_dask.text import decoded, suggestion
+
+_PATHS = ("masks", "reference", "scheduler")
+
+
+def read_settings_file(path: str, known: Collection[str]) -> dict[str, Any]:
+    """The options in the file, under their Python names."""
+    from sr_dask.storage import Location, reaching  # slow to import, and --help needs none of it
+
+    place = Location.of(path)
+    with reaching(place):
+        if not place.is_file():
+            raise InputError(f"The settings file {place} does not exist. Check the path.")
+        text = decoded(place.read(), str(place))
+    try:
+        table = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = "Put a path with backslashes in single quotes." if "\\" in text else "Correct it."
+        raise InputError(f"{place} is not valid TOML: {error}. {hint}") from None
+    options = {}
+    for key, value in table.items():
+        name = key.replace("-", "_")
+        if isinstance(value, dict):
+            raise InputError(f"{place} has a table [{key}]. Put every key at the top level.")
+        if name in ("input", "inputs", "output", "config"):
+            raise InputError(f"{place} sets {key}, which belongs on the command line.")
+        if name not in known:
+            flags = [option.replace("_", "-") for option in known]
+            hint = suggestion(key, flags, "The keys are the flags of sr-dask run --help.")
+            raise InputError(f"{place} has the unknown key {key}. {hint}")
+        if name in options:
+            raise InputError(f"{place} sets {key} twice. Keep one.")
+        is_path = name in _PATHS and isinstance(value, str) and place.is_local
+        options[name] = _beside(os.path.dirname(place.url), value) if is_path else value
+    return options
+
+
+def _beside(folder: str, value: str) -> str:
+    """A path counts from the settings file, if that finds anything. A mere name stays as it is."""
+    if value in ("mean", "none") or "://" in value:
+        return value
+    relative = value.replace("\\", "/")
+    path = os.path.join(folder, relative)
+    matches = glob.iglob(relative, root_dir=folder, recursive=True)
+    return path if os.path.exists(path.rsplit("#", 1)[0]) or any(matches) else value

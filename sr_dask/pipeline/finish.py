@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from importlib.metadata import version
+from importlib import import_module
 
 import numpy as np
 
@@ -85,7 +85,8 @@ def summarise(
         settings={
             name: value for name, value in options.items() if about(name)["stage"] != "cluster"
         },
-        versions={"sr-dask": __version__} | {name: version(name) for name in LIBRARIES},
+        versions={"sr-dask": __version__}
+        | {name: import_module(name).__version__ for name in LIBRARIES},
         stage_seconds={stage: round(seconds, 2) for stage, seconds in stage_seconds.items()},
         registration=workspace.folder_name("register"),
         input_type=_input_type(stack),

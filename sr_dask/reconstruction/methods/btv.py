@@ -17,7 +17,7 @@ from sr_dask.reconstruction.views import Estimate, Tile
 
 HALO_FRAME_PX = 20
 ITERATIONS = 48
-WEIGHT, FAST_WEIGHT = 0.3, 0.3  # of the prior, a frame pixel, at a step of REFERENCE_DETAIL
+WEIGHT, FAST_WEIGHT = 0.45, 0.6  # of the prior, a frame pixel, at a step of REFERENCE_DETAIL
 REFERENCE_DETAIL = 8.0
 
 

@@ -18,8 +18,8 @@ from sr_dask.reconstruction.views import Estimate, Tile
 HALO_FRAME_PX = 20
 ITERATIONS = 60
 HUBER_CORNER = 0.25  # typical steps past which a difference counts as an edge
-WEIGHTS = {"tikhonov": 3.0, "gmrf": 0.5, "gmrf2": 0.5, "huber": 2.0}
-"""Of each prior, a frame pixel: near the best on simulated aerial bursts with noise of 1 to 10."""
+WEIGHTS = {"tikhonov": 6.0, "gmrf": 0.3, "gmrf2": 0.12, "huber": 2.5}
+"""Of each prior, a frame pixel: near the best on simulated aerial bursts with noise of 1 to 5."""
 
 
 @dataclass(frozen=True)

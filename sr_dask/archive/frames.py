@@ -23,7 +23,10 @@ class UnreadableError(InputError):
         )
 
 
-InCube = tuple[int, tuple[tuple[float | None, ...], ...]]
+Found = tuple[tuple[float, float] | None, ...]
+"""The undeclared fill of each band that has one: its value, and how far compression moves it."""
+
+InCube = tuple[int, tuple[Found, ...]]
 """For a frame read in place: its index in the cube, and the fill found in each layer's bands."""
 
 

@@ -34,6 +34,8 @@ _SIDECARS = (".aux.xml", ".msk", ".tfw", ".jgw", ".pgw", ".j2w", ".wld", ".RPB",
 @contextmanager
 def opened(place: Location) -> Iterator[DatasetReader]:
     """The open file. What GDAL cannot read, now or later, becomes an `UnreadableError`."""
+    if place.is_local:
+        open_bytes(place).close()
     with (
         reading(place),
         warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
@@ -44,14 +46,12 @@ def opened(place: Location) -> Iterator[DatasetReader]:
 
 
 @contextmanager
-def reading(place: Location) -> Iterator[None]:
-    """Blame `place` for what GDAL cannot read."""
+def reading(name: object) -> Iterator[None]:
+    """Blame `name` for what GDAL cannot read. GDAL's own words name the very file."""
     try:
         yield
     except (RasterioError, CPLE_BaseError) as error:
-        if place.is_local and not place.exists():
-            raise UnreadableError(f"{place} does not exist.") from None
-        raise UnreadableError.of(place, error.__cause__ or error) from None
+        raise UnreadableError.of(name, error.__cause__ or error) from None
 
 
 def open_bytes(place: Location) -> IO[bytes]:

@@ -15,7 +15,7 @@ from sr_dask.archive.listing import natural_key
 from sr_dask.archive.masks import MaskFile
 from sr_dask.errors import InputError
 
-WAY_OUT = "Replace it, leave it out, or pass --skip-unreadable."
+WAY_OUT = "To go on without it, leave it out or pass --skip-unreadable."
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,9 @@ def read_header(given: Given) -> Header:
 
 def refusal(fault: str, frames: int) -> InputError:
     """Leaving a frame out is a way out only if there are others."""
-    return InputError(f"{fault} {WAY_OUT}" if frames > 1 else fault)
+    if frames > 1:
+        return InputError(f"{fault} {WAY_OUT}")
+    return InputError(fault if ". " in fault.rpartition(")")[2] else f"{fault} Replace it.")
 
 
 def frames_of(inputs: Inputs, headers: Sequence[Header]) -> list[tuple[Frame, ...]]:

@@ -31,6 +31,7 @@ class _CopyJob:
     frames: tuple[Frame, ...]
     masks: tuple[MaskFile | None, ...]
     skip_unreadable: bool
+    has_company: bool
 
 
 def ingest(inputs: Inputs, location: Location, cluster: Cluster) -> Stack:
@@ -55,7 +56,9 @@ def _write_stack(inputs: Inputs, location: Location, cluster: Cluster) -> None:
     frames = [frame for own in groups for frame in own]
     jobs, first = [], 0
     for given, own, masks in zip(inputs.sources, groups, masks_of(inputs, groups), strict=True):
-        jobs.append(_CopyJob(location, given, first, own, masks, inputs.skip_unreadable))
+        jobs.append(
+            _CopyJob(location, given, first, own, masks, inputs.skip_unreadable, len(frames) > 1)
+        )
         first += len(own)
     ledger, batch = location / "copied", batch_size(len(jobs))
     if inputs.in_place:
@@ -76,10 +79,10 @@ def _write_stack(inputs: Inputs, location: Location, cluster: Cluster) -> None:
     if not any(record.usable_pixels for record in records):
         which = frames[0].source if len(frames) == 1 else f"all {len(frames)} frames"
         advice = "In a mask, non-zero means usable, unless --clear or --mask-bits says otherwise."
-        has_masks = inputs.masks or len(frames) > 1
+        has_masks = inputs.masks or inputs.in_place or any(own.mask for own in inputs.sources)
         raise InputError(
             f"Every pixel of {which} is masked or no-data. "
-            + (advice if has_masks else "Leave it out, or see --nodata.")
+            + (advice if has_masks else "Give a frame that shows ground, or see --nodata.")
         )
     if skipped := [frame.name for frame in frames if frame.fault]:
         cluster.progress.say(f"Skipped as unreadable: {some_of(skipped, 20)}")
@@ -123,7 +126,7 @@ def _survey(job: _CopyJob) -> list[Copied]:
 def _accepted(records: list[Copied], job: _CopyJob) -> list[Copied]:
     for record in records:
         if record.fault and not job.skip_unreadable:
-            raise refusal(record.fault, frames=2)
+            raise refusal(record.fault, frames=2 if job.has_company else 1)
     return records
 
 

@@ -3,6 +3,7 @@ import pytest
 import rasterio
 from affine import Affine
 from PIL import Image, ImageOps
+from scipy import ndimage
 
 from sr_dask import InputError
 from sr_dask.archive import limits
@@ -34,18 +35,34 @@ def test_alpha_internal_mask_nan_and_nodata_all_hide_the_same_pixels(tmp_path, r
     np.testing.assert_array_equal(np.isnan(pixels(read(plain, nodata=7))[0, 0]), hidden)
 
 
-@pytest.mark.parametrize("fill", [0, 65535])
+@pytest.mark.parametrize("fill", [0, 1, 65535])
 def test_swath_edge_is_recognised_and_reported_unless_nodata_says_there_is_none(
     fill, tmp_path, read
 ):
     beyond = np.tri(40, k=-20, dtype=bool)
     path = write(
-        tmp_path / "edge.tif", np.where(beyond, fill, noise(2, 40, 40, dtype="uint16")), **PLACED
+        tmp_path / "edge.tif",
+        np.where(beyond, fill, 100 * noise(2, 40, 40, dtype="uint16")),
+        **PLACED,
     )
     stack = read(path)
     np.testing.assert_array_equal(np.isnan(pixels(stack)[0, 0]), beyond)
     assert stack.notes == (f"edge.tif: undeclared fill of {fill} is taken as no data",)
     assert np.isfinite(pixels(read(path, nodata="nan"))).all()
+
+
+def test_straight_edge_of_fill_is_found_beside_dark_water_too(tmp_path, read):
+    coast = np.where(np.arange(100) < 40, 1, 100) * noise(100, 100, dtype="uint16")
+    coast[:, :10] = 0
+    stack = read(write(tmp_path / "coast.tif", coast.astype("uint16"), **PLACED))
+    np.testing.assert_array_equal(np.isnan(pixels(stack)[0, 0]), coast == 0)
+
+
+def test_shadow_clipped_to_zero_is_ground(tmp_path, read):
+    for seed in range(5):
+        smooth = ndimage.gaussian_filter(noise(80, 80, dtype=float, seed=seed), 3)
+        clipped = np.clip(50 * (smooth - np.median(smooth)), 0, None).astype("int16")
+        assert np.isfinite(pixels(read(write(tmp_path / "a.tif", clipped, **PLACED)))).all()
 
 
 def test_black_in_a_photograph_and_darkness_that_fades_in_are_ground(tmp_path, read):
@@ -132,6 +149,27 @@ def test_every_real_geotiff_reads_as_gdal_does_or_is_refused_with_the_cause(data
         usable = np.isfinite(found)
         np.testing.assert_allclose(found[usable], expected[usable], rtol=1e-6, err_msg=path.name)
         assert not (usable & ~declared).any(), path.name
-        assert usable.sum() > 0.98 * (declared & (stored != 0) & np.isfinite(stored)).sum(), (
-            path.name
-        )
+        assert (
+            usable.sum() > 0.98 * (declared & ~np.isin(stored, (0, 1)) & np.isfinite(stored)).sum()
+        ), path.name
+
+
+def test_real_swath_edge_is_masked_with_the_ringing_of_its_compression(data, tmp_path, read):
+    with rasterio.open(next((data / "sentinel2-pair").glob("tgt*"))) as file:
+        values = file.read(1, window=((1000, 1600), (0, 600)))
+    assert ((values > 0) & (values < 20)).any()
+    found = pixels(read(write(tmp_path / "copy.tif", values, **PLACED)))[0, 0]
+    np.testing.assert_array_equal(np.isnan(found), values < 100)
+
+
+def test_pages_keep_their_own_shape_place_and_compression(tmp_path, read):
+    for k in range(3):
+        place = {"crs": CRS, "transform": TO_MAP * Affine.translation(k, 0)}
+        more = {"append_subdataset": True} if k else {}
+        write(tmp_path / "a.tif", noise(9, 9 + k, seed=k), compress="lzw", **place, **more)
+    stack = read(tmp_path)
+    assert [frame.stated.transform.c for frame in stack.frames] == [500_000, 500_010, 500_020]
+    last = stack.frames[2]
+    np.testing.assert_array_equal(
+        stack.pixels.read(2, last, 0, last.stated.window)[0], noise(9, 11, seed=2)
+    )

@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import islice
 
 import numpy as np
 import rasterio
-import tifffile
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import DatasetReader
 
 from sr_dask.archive.choices import Choices, date_in
 from sr_dask.archive.control import controlled
 from sr_dask.archive.exif import Exif, read_exif, upright
-from sr_dask.archive.fill import Fill
+from sr_dask.archive.fill import Fill, array_blocks
 from sr_dask.archive.frames import Block, Frame, UnreadableError
-from sr_dask.archive.gdal import grid_of, open_bytes, opened, read_window
-from sr_dask.archive.limits import check_count, check_size
-from sr_dask.errors import InputError
+from sr_dask.archive.gdal import grid_of, opened, read_window
+from sr_dask.archive.limits import check_size
+from sr_dask.archive.tiff import Page, tiff_pages
 from sr_dask.geometry.grid import Window
 from sr_dask.storage import Location
 
 LOSSY_RIM_PX = 3  # lossy compression rings this far into the ground beside fill
-_NO_PAGE = tifffile.FILETYPE.REDUCEDIMAGE | tifffile.FILETYPE.MASK
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 
 
@@ -38,46 +37,44 @@ class RasterFile:
 
     def frames(self) -> list[Frame]:
         with opened(self.place) as whole:
-            return [replace(self._describe(file), name=name) for name, file in self._pages(whole)]
+            first = self._describe(whole)
+            if not _has_pages(whole):
+                return [first]
+            frames = []
+            with tiff_pages(self.place, self.choices) as pages:
+                for page in pages:
+                    with nullcontext() if page.is_plain else _opened_page(whole, page) as file:
+                        frame = first if file is None else self._describe(file)
+                    frames.append(replace(frame, name=f"{first.name}#{page.number}"))
+            return frames
 
     def blocks(self, size: int) -> Iterator[Block]:
         with opened(self.place) as whole:
-            for n, (_, file) in enumerate(self._pages(whole)):
-                pixels = RasterPixels.of(file, self._bands(file), self.choices.nodata)
-                orientation = 1 if is_placed(file) else self._exif.orientation
-                if orientation == 1:
-                    for window in Window.of(file.shape).split(size):
-                        yield Block(n, 0, window, *pixels.read(window))
-                    continue
-                values, valid, note = pixels.read(Window.of(file.shape))
-                values, valid = upright(values, orientation), upright(valid, orientation)
-                for window in Window.of(valid.shape).split(size):
-                    yield Block(n, 0, window, window.take(values), window.take(valid), note)
+            if not _has_pages(whole):
+                yield from self._blocks(0, whole, size)
+                return
+            bands = [band - 1 for band in self._bands(whole)]
+            fill = Fill.of([None] * len(bands), self.choices.nodata)
+            with tiff_pages(self.place, self.choices) as pages:
+                for n, page in enumerate(pages):
+                    if not is_placed(whole) and (values := page.values()) is not None:
+                        values = upright(values[bands], self._exif.orientation)
+                        yield from array_blocks(n, values, fill, size)
+                        continue
+                    with _opened_page(whole, page) as file:
+                        yield from self._blocks(n, file, size)
 
-    def _pages(self, whole: DatasetReader) -> Iterator[tuple[str, DatasetReader]]:
-        """The chosen pages with their names, each open until the next is asked for."""
-        if whole.driver != "GTiff" or not whole.tags(ns="SUBDATASETS"):
-            yield self.place.name, whole
+    def _blocks(self, n: int, file: DatasetReader, size: int) -> Iterator[Block]:
+        (pixels,) = surveyed([RasterPixels.of(file, self._bands(file), self.choices.nodata)])
+        orientation = 1 if is_placed(file) else self._exif.orientation
+        if orientation == 1:
+            for window in Window.of(file.shape).split(size):
+                yield Block(n, 0, window, *pixels.read(window))
             return
-        # By its number, GDAL finds a page only by walking through all those before it.
-        try:
-            with open_bytes(self.place) as file, tifffile.TiffFile(file, name="pages") as tiff:
-                offsets = [
-                    page.offset for page in tiff.pages if not page.aspage().subfiletype & _NO_PAGE
-                ]
-                channels = (tiff.imagej_metadata or {}).get("channels", 1)
-        except (ValueError, struct.error) as error:
-            raise UnreadableError.of(self.place, error) from None
-        if channels > 1:
-            raise InputError(
-                f"{self.place} is an ImageJ hyperstack, whose pages mix channels and frames. "
-                "Save one channel, or save it as RGB."
-            )
-        numbers = self.choices.frame_numbers(len(offsets), str(self.place))
-        check_count(len(numbers), str(self.place))
-        for n in numbers:
-            with rasterio.open(f"GTIFF_DIR:off:{offsets[n]}:{whole.name}") as page:
-                yield f"{self.place.name}#{n}", page
+        values, valid, note = pixels.read(Window.of(file.shape))
+        values, valid = upright(values, orientation), upright(valid, orientation)
+        for window in Window.of(valid.shape).split(size):
+            yield Block(n, 0, window, window.take(values), window.take(valid), note)
 
     def _bands(self, file: DatasetReader) -> list[int]:
         bands = image_bands(file, self.place)
@@ -103,6 +100,14 @@ class RasterFile:
         )
         check_size(frame, decoded_whole=exif.orientation != 1)
         return georeferenced(frame, file)
+
+
+def _has_pages(file: DatasetReader) -> bool:
+    return file.driver == "GTiff" and bool(file.tags(ns="SUBDATASETS"))
+
+
+def _opened_page(whole: DatasetReader, page: Page) -> DatasetReader:
+    return rasterio.open(f"GTIFF_DIR:off:{page.page.offset}:{whole.name}")
 
 
 def georeferenced(frame: Frame, file: DatasetReader) -> Frame:
@@ -163,10 +168,7 @@ class RasterPixels:
     ) -> RasterPixels:
         """`declared` is a catalogue's nodata value, for a file that has none of its own."""
         own = [file.nodatavals[band - 1] for band in bands]
-        fill = Fill.of([declared if value is None else value for value in own], nodata)
-        if is_placed(file) and not (_has_mask(file) or ColorInterp.alpha in file.colorinterp):
-            fill = fill.surveyed(partial(read_window, file, bands), file.shape)
-        return cls(file, bands, fill)
+        return cls(file, bands, Fill.of([declared if v is None else v for v in own], nodata))
 
     def read(self, window: Window) -> tuple[np.ndarray, np.ndarray, str]:
         """A block's values, its usable pixels and its note."""
@@ -183,6 +185,25 @@ class RasterPixels:
         elif _has_mask(file):
             valid &= file.read_masks(1, window=((window.y0, window.y1), (window.x0, window.x1))) > 0
         return values, valid, note
+
+
+def surveyed(parts: Sequence[RasterPixels]) -> list[RasterPixels]:
+    """The files of one layer, with the fill that their bands show together."""
+    first = parts[0]
+    if (
+        not is_placed(first.file)
+        or _has_mask(first.file)
+        or ColorInterp.alpha in first.file.colorinterp
+    ):
+        return list(parts)
+    whole = Fill(sum((part.fill.declared for part in parts), ()), guess=first.fill.guess)
+    found = iter(
+        whole.surveyed(
+            lambda window: np.concatenate([read_window(p.file, p.bands, window) for p in parts]),
+            first.file.shape,
+        ).found
+    )
+    return [replace(p, fill=p.fill.with_found(tuple(islice(found, len(p.bands))))) for p in parts]
 
 
 def _has_mask(file: DatasetReader) -> bool:

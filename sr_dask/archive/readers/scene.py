@@ -12,7 +12,13 @@ from sr_dask.archive.frames import Block, Frame, Layer, UnreadableError
 from sr_dask.archive.gdal import opened, reading
 from sr_dask.archive.layers import layers_of
 from sr_dask.archive.limits import check_size
-from sr_dask.archive.readers.raster import RasterPixels, band_name, georeferenced, image_bands
+from sr_dask.archive.readers.raster import (
+    RasterPixels,
+    band_name,
+    georeferenced,
+    image_bands,
+    surveyed,
+)
 from sr_dask.geometry.grid import Grid
 from sr_dask.storage import Location
 
@@ -54,17 +60,15 @@ class Scene:
     def _layer_blocks(
         self, n: int, layer: Layer, origins: Sequence[tuple[BandFile, int]], size: int
     ) -> Iterator[Block]:
-        with ExitStack() as stack:
+        with ExitStack() as stack, reading(self.source):
             readers = []
             for own in dict.fromkeys(own for own, _ in origins):
                 file = stack.enter_context(opened(own.place))
                 bands = [band for other, band in origins if other == own]
-                readers.append((own.place, RasterPixels.of(file, bands, self.nodata, own.nodata)))
+                readers.append(RasterPixels.of(file, bands, self.nodata, own.nodata))
+            readers = surveyed(readers)
             for window in layer.grid.window.split(size):
-                parts = []
-                for place, pixels in readers:
-                    with reading(place):
-                        parts.append(pixels.read(window))
+                parts = [pixels.read(window) for pixels in readers]
                 values, valid, notes = zip(*parts, strict=True)
                 yield Block(0, n, window, np.concatenate(values), np.all(valid, axis=0), max(notes))
 

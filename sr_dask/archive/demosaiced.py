@@ -16,6 +16,8 @@ from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Window
 from sr_dask.imaging.bayer import REACH_PX, demosaic, sites
 
+COLOURS = ("red", "green", "blue")
+
 
 @dataclass(frozen=True)
 class DemosaicedPixels:
@@ -31,18 +33,27 @@ class DemosaicedPixels:
         return np.ascontiguousarray(window.within(wider).take(colours))
 
 
-def in_colour(stack: Stack) -> Stack:
-    """The stack with three bands for each Bayer frame. Any other stack is returned as it is."""
-    first = stack.frames[0]
-    for frame in stack.frames:
-        if frame.cfa != first.cfa:
+def in_colour(stack: Stack, pattern: str | None = None) -> Stack:
+    """The stack with three bands for each Bayer frame. Any other stack is returned as it is.
+
+    `pattern` takes the place of whatever the files say.
+    """
+    readable = [frame for frame in stack.frames if not frame.fault]
+    first = readable[0]
+    if pattern and len(first.band_names) != 1:
+        raise InputError(
+            f"--cfa is for raw frames of one band, but {first.source} has "
+            f"{len(first.band_names)}. Leave it out."
+        )
+    for frame in readable:
+        if not pattern and frame.cfa != first.cfa:
             raise InputError(
                 f"{frame.source} has the Bayer pattern {frame.cfa or 'none'} but {first.source} "
                 f"has {first.cfa or 'none'}. Give frames of one camera."
             )
-    if first.cfa is None:
+    if not (pattern := pattern or first.cfa):
         return stack
-    frames = tuple(_with_bands(frame, ("red", "green", "blue")) for frame in stack.frames)
+    frames = tuple(_with_bands(replace(frame, cfa=pattern), COLOURS) for frame in stack.frames)
     return replace(stack, frames=frames, pixels=DemosaicedPixels(stack.pixels))
 
 

@@ -47,9 +47,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("info", "describe a result or a stack").add_argument("path", metavar="PATH")
 
-    export = command("export", "write a result as a Cloud Optimized GeoTIFF or a PNG")
+    export = command("export", "write a result as a Cloud Optimized GeoTIFF, a PNG or a video")
     export.add_argument("result", metavar="OUT.zarr")
-    export.add_argument("target", metavar="OUT.tif|OUT.png")
+    export.add_argument("target", metavar="OUT.tif|OUT.png|OUT.mp4")
     export.add_argument(
         "--layer", metavar="image|uncertainty|coverage", help="what to write (default: image)"
     )
@@ -58,6 +58,8 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="float32|uint16|int16|uint8",
         help="the type of the values (default: the layer's own, or uint8 in a PNG)",
     )
+    export.add_argument("--time", type=int, metavar="FRAME", help="the moment of a sequence")
+    export.add_argument("--fps", type=float, metavar="RATE", help="of a video (default: 25)")
     export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
     return parser
 

@@ -29,9 +29,9 @@ class MeasuredBlur:
         return float(np.exp(-((np.pi * self.sigma) ** 2) / 2) * np.sinc(0.5))
 
 
-def measure_blur(patch: np.ndarray) -> MeasuredBlur | None:
+def fit_blur(patch: np.ndarray) -> MeasuredBlur | None:
     """The blur of the one point or straight edge in `patch`; None if it shows neither."""
-    if not np.isfinite(patch).all() or not np.ptp(patch):
+    if min(patch.shape) < 3 or not np.isfinite(patch).all() or not np.ptp(patch):
         return None
     values = (patch - np.median(patch)) / patch.std()
     y, x = np.mgrid[: patch.shape[0], : patch.shape[1]]

@@ -1,4 +1,4 @@
-"""A result as a Cloud Optimized GeoTIFF, written window by window, or as a PNG."""
+"""A result as a Cloud Optimized GeoTIFF, written window by window, as a PNG or as a video."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import os
 import tempfile
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import fsspec
@@ -23,6 +23,7 @@ from sr_dask.mosaic.display import shown_bands, stretched, value_range
 from sr_dask.mosaic.result import Result, load_summary
 from sr_dask.mosaic.store import LAYERS, read_bands
 from sr_dask.mosaic.summary import Summary
+from sr_dask.mosaic.video import VIDEO_CODECS, check_video, write_video
 from sr_dask.storage import Location
 
 TYPES = ("float32", "uint16", "int16", "uint8")
@@ -37,6 +38,8 @@ def export(
     *,
     layer: str = "image",
     dtype: str | None = None,
+    time: int | None = None,
+    fps: float | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write a layer of a result as a Cloud Optimized GeoTIFF (.tif) or a picture (.png).
@@ -44,6 +47,9 @@ def export(
     `layer` is "image", "uncertainty" or "coverage". `dtype` is "float32", "uint16", "int16" or
     "uint8"; by default a GeoTIFF has the layer's own type and a PNG has uint8. `target` is a path
     or an fsspec URL, and appears whole or not at all.
+
+    A sequence is written as a video (.mp4, .mkv or .avi) of `fps` frames a second, or at the one
+    `time` as a picture.
     """
     source = Location.of(result.path if isinstance(result, Result) else result)
     place = Location.of(target)
@@ -51,8 +57,8 @@ def export(
         if value not in choices:
             raise InputError(f"{flag} is {value}: it should be one of {', '.join(choices)}.")
     summary, suffix = load_summary(source), Path(place.name).suffix.lower()
-    if suffix not in (".tif", ".tiff", ".png"):
-        raise InputError(f"{place} is no GeoTIFF or PNG name. End it in .tif or .png.")
+    if suffix not in (".tif", ".tiff", ".png", *VIDEO_CODECS):
+        raise InputError(f"{place} is no GeoTIFF, PNG or video name. End it in .tif, .png or .mp4.")
     if place.url in (frame.source for frame in summary.frames):
         raise InputError(f"{place} is one of the result's input frames. Choose another name.")
     if place.exists() and not place.is_file():
@@ -60,6 +66,12 @@ def export(
     if place.exists() and not overwrite:
         raise InputError(f"{place} already exists. Choose another name, or pass --overwrite.")
     stored = _Layer.of(source, layer, summary)
+    if suffix in VIDEO_CODECS:
+        check_video(place, stored.array, fps, has_picture_options=bool(dtype) or time is not None)
+    elif fps is not None:
+        raise InputError(f"--fps is for a video, and {place} is none. Leave it out.")
+    else:
+        stored = replace(stored, moment=_moment(source, stored.array, time))
     if suffix == ".png":
         _check_png(place, stored, dtype)
     with (
@@ -68,7 +80,10 @@ def export(
         warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
     ):
         made = Path(scratch, f"made{suffix}")
-        if suffix == ".png":
+        if suffix in VIDEO_CODECS:
+            is_bytes = stored.natural_type == "uint8"
+            write_video(stored.array, shown_bands(stored.names), made, fps, is_bytes=is_bytes)
+        elif suffix == ".png":
             _write_png(stored, made, dtype or "uint8")
         else:
             _write_cog(stored, summary, made, dtype or stored.array.dtype.name)
@@ -77,6 +92,21 @@ def export(
         else:
             filesystem, path = fsspec.core.url_to_fs(place.url)
             filesystem.put_file(str(made), path)
+
+
+def _moment(result: Location, array: zarr.Array, time: int | None) -> int | None:
+    """The place of `time` along a sequence's time axis."""
+    if array.ndim < 4:
+        if time is not None:
+            raise InputError(f"This layer of {result} has no time axis. Leave --time out.")
+        return None
+    times = np.asarray((result / "time").array()[:]).tolist()
+    if time not in times:
+        raise InputError(
+            f"{result} is a sequence of {len(times)} frames, from {times[0]} to {times[-1]}. "
+            "Name one of them with --time, or export to an .mp4 name."
+        )
+    return int(times.index(time))
 
 
 def _scratch(target: Location) -> tempfile.TemporaryDirectory[str]:
@@ -99,6 +129,7 @@ class _Layer:
     array: zarr.Array
     names: tuple[str, ...]
     natural_type: np.dtype
+    moment: int | None = None
 
     @classmethod
     def of(cls, result: Location, name: str, summary: Summary) -> _Layer:
@@ -108,7 +139,7 @@ class _Layer:
 
     def read(self, bands: tuple[int, ...], window: Window) -> np.ndarray:
         """As float32, with NaN where nothing was seen."""
-        values = read_bands(self.array, bands, window)
+        values = read_bands(self.array, bands, window, self.moment)
         if values.dtype.kind == "f":
             return values
         return np.where(values > 0, values, np.float32("nan"))

@@ -54,7 +54,10 @@ class Result:
 
     @property
     def image(self) -> xr.DataArray:
-        """(band, y, x), float32 in the input's units, NaN where nothing was seen."""
+        """(band, y, x), float32 in the input's units, NaN where nothing was seen.
+
+        A sequence is (time, band, y, x), and its times are the indices of the input frames.
+        """
         return self._dataset["image"]
 
     @property

@@ -20,7 +20,7 @@ from sr_dask.stamps import Stamp, write_stamp
 from sr_dask.storage import Location
 
 LAYERS = ("image", "uncertainty", "coverage")
-MEMBERS = (*LAYERS, "band", "y", "x", "spatial_ref", "overviews")
+MEMBERS = (*LAYERS, "time", "band", "y", "x", "spatial_ref", "overviews")
 DRAFT = "work/arrays.json"
 NAN_FILL = "AAAAAAAA+H8="  # xarray keeps a float _FillValue as a base64 double
 MAX_COVERAGE = np.iinfo(np.uint16).max
@@ -51,9 +51,15 @@ class Draft:
         return zarr.Array.from_dict(self._root / path, self._nodes[path])
 
 
-def create_arrays(output: Location, grid: Grid, band_names: Sequence[str], chunk: int) -> None:
-    """Draft the empty layers, with a chunk for each band of each tile, and their overviews."""
-    leading = {"band": np.arange(1, len(band_names) + 1)}  # the image's axes before y and x
+def create_arrays(
+    output: Location, grid: Grid, band_names: Sequence[str], chunk: int, moments: Sequence[int] = ()
+) -> None:
+    """Draft the empty layers, with a chunk for each band of each tile, and their overviews.
+
+    A sequence has a time axis too, whose values are the frame indices `moments`.
+    """
+    leading = {"time": np.array(moments)} if moments else {}  # the image's axes before y and x
+    leading["band"] = np.arange(1, len(band_names) + 1)
     grids, nodes, values = levels(grid), {}, {}
     for factor, level in grids.items():
         side = chunk if factor == 1 else OVERVIEW_CHUNK_PX
@@ -131,16 +137,36 @@ def write_tile(
     output: Location, tile: Window, image: np.ndarray, uncertainty: np.ndarray, coverage: np.ndarray
 ) -> None:
     """Write whole chunks. Doing it twice does no harm."""
-    draft, count = Draft(output), np.minimum(coverage, MAX_COVERAGE).astype(np.uint16)
-    for name, values in zip(LAYERS, (image, uncertainty, count), strict=True):
+    draft = Draft(output)
+    for name, values in (("image", image), ("uncertainty", uncertainty)):
         draft[name][(..., *tile.slices)] = values
+    write_coverage(draft, tile, coverage)
 
 
-def read_bands(array: zarr.Array, bands: Sequence[int], window: Window) -> np.ndarray:
-    """(bands, rows, columns) of a layer. One with no band axis counts as a single band."""
+def write_moment(
+    draft: Draft, tile: Window, moment: int, bands: Sequence[int], image: np.ndarray
+) -> None:
+    """Write whole chunks of a sequence, at place `moment` along its time axis."""
+    array = draft["image"]
+    for band, plane in zip(bands, image, strict=True):
+        array[(moment, band, *tile.slices)] = plane
+
+
+def write_coverage(draft: Draft, tile: Window, coverage: np.ndarray) -> None:
+    draft["coverage"][tile.slices] = np.minimum(coverage, MAX_COVERAGE).astype(np.uint16)
+
+
+def read_bands(
+    array: zarr.Array, bands: Sequence[int], window: Window, moment: int | None = None
+) -> np.ndarray:
+    """(bands, rows, columns) of a layer. One with no band axis counts as a single band.
+
+    A sequence is read at place `moment` along its time axis, by default the middle.
+    """
     if array.ndim == 2:
         return np.asarray(array[window.slices])[None]
-    return np.stack([np.asarray(array[(band, *window.slices)]) for band in bands])
+    when: Any = [array.shape[0] // 2 if moment is None else moment] * (array.ndim - 3)
+    return np.stack([np.asarray(array[(*when, band, *window.slices)]) for band in bands])
 
 
 def publish(output: Location, stamp: Stamp) -> None:

@@ -17,7 +17,7 @@ from sr_dask.mosaic.summary import REPORT, SUMMARY, FrameFate, Summary, measured
 from sr_dask.pipeline.cluster import Cluster
 from sr_dask.pipeline.illustrate import illustrate
 from sr_dask.pipeline.plan import Plan
-from sr_dask.pipeline.solve import TileRecord
+from sr_dask.pipeline.solve import TileRecord, solver_warnings
 from sr_dask.pipeline.workspace import Workspace
 from sr_dask.reconstruction.calibration import Calibration
 from sr_dask.registration.alignment import Alignment
@@ -77,6 +77,7 @@ def summarise(
         mean_coverage=coverage,
         frames=tuple(frames),
         warnings=(
+            *solver_warnings(tiles),
             *calibration.warnings,
             *advise(frames, coverage, settings.scale),
             *alignment.notes,

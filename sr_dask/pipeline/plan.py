@@ -29,7 +29,7 @@ class LayerPlan:
     """How one layer's bands are solved."""
 
     model: LayerModel
-    method: Method
+    method: Method | Sequential
     index: SceneIndex
 
 
@@ -45,6 +45,13 @@ class Plan:
     tile_size: int
     tiles: list[Window]
     layers: list[LayerPlan]
+
+    @property
+    def moments(self) -> tuple[int, ...]:
+        """The frames along the result's time axis. A still has none."""
+        first = self.layers[0]
+        frames = first.index.frames if isinstance(first.method, Sequential) else ()
+        return tuple(sorted(frame.index for frame in frames))
 
     def in_scene(self, tile: Window) -> Window:
         return tile.within(Window(-self.window.x0, -self.window.y0, 0, 0))

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from sr_dask.geometry.grid import Window
-from sr_dask.mosaic.store import write_tile
+from sr_dask.mosaic.store import Draft, write_coverage, write_moment, write_tile
 from sr_dask.pipeline.cluster import Cluster
 from sr_dask.pipeline.learning import taught
 from sr_dask.pipeline.loading import load_tile
 from sr_dask.pipeline.plan import Plan
 from sr_dask.pipeline.scene import Region
-from sr_dask.reconstruction.problem import Seeded, Unconverged
+from sr_dask.reconstruction.problem import Seeded, Sequential, Unconverged
 from sr_dask.reconstruction.views import Method
 from sr_dask.storage import Location
 
@@ -23,8 +23,11 @@ from sr_dask.storage import Location
 class _LayerJob:
     bands: tuple[int, ...]
     noise: np.ndarray
-    method: Method
+    method: Method | Sequential
     region: Region
+
+    def physical(self, values: np.ndarray) -> np.ndarray:
+        return values * self.noise[:, None, None] + self.region.scene.centre[:, None, None]
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class _TileJob:
     tile: Window
     core: Window
     layers: tuple[_LayerJob, ...]
+    moments: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class _Jobs(Sequence[_TileJob]):
     """Made on demand, so that the client holds only those in flight."""
 
     def __init__(self, plan: Plan, output: Location) -> None:
-        self._plan, self._output = plan, output
+        self._plan, self._output, self._moments = plan, output, plan.moments
 
     def __len__(self) -> int:
         return len(self._plan.tiles)
@@ -64,12 +68,13 @@ class _Jobs(Sequence[_TileJob]):
             if isinstance(method, Seeded):
                 method = method.at(region.window)
             layers.append(_LayerJob(layer.model.bands, layer.model.noise, method, region))
-        return _TileJob(self._output, tile, core, tuple(layers))
+        return _TileJob(self._output, tile, core, tuple(layers), self._moments)
 
 
 def solve_tiles(plan: Plan, output: Location, work: Location, cluster: Cluster) -> list[TileRecord]:
     jobs = _Jobs(taught(plan, work, cluster), output)
-    return cluster.map("solve tiles", _solve_tile, jobs, work / "solved")
+    task = _solve_sequence if plan.moments else _solve_tile
+    return cluster.map("solve tiles", task, jobs, work / "solved")
 
 
 def solver_warnings(tiles: Sequence[TileRecord]) -> list[str]:
@@ -91,9 +96,10 @@ def _solve_tile(job: _TileJob) -> TileRecord:
         if not count.any():
             continue
         coverage = np.maximum(coverage, count)
+        assert not isinstance(layer.method, Sequential)
         estimate, noise = layer.method.solve(tile), layer.noise[:, None, None]
         converged &= not isinstance(estimate, Unconverged)
-        values = core.take(estimate.image) * noise + layer.region.scene.centre[:, None, None]
+        values = layer.physical(core.take(estimate.image))
         image[list(layer.bands)] = np.where(count > 0, values, np.nan)
         if estimate.sigma is not None:
             uncertainty[list(layer.bands)] = np.where(
@@ -101,3 +107,18 @@ def _solve_tile(job: _TileJob) -> TileRecord:
             )
     write_tile(job.output, job.tile, image, uncertainty, coverage)
     return TileRecord(int(np.count_nonzero(coverage)), int(coverage.sum()), converged)
+
+
+def _solve_sequence(job: _TileJob) -> TileRecord:
+    """Each moment is written as it comes, so memory does not grow with the sequence."""
+    draft, coverage = Draft(job.output), np.zeros(job.tile.shape, np.uint32)
+    for layer in job.layers:
+        assert isinstance(layer.method, Sequential)
+        core, count = job.core.within(layer.region.window), np.zeros_like(coverage)
+        for frame, image, seen in layer.method.moments(load_tile(layer.region)):
+            values = np.where(core.take(seen), layer.physical(core.take(image)), np.nan)
+            write_moment(draft, job.tile, job.moments.index(frame), layer.bands, values)
+            count += core.take(seen)
+        coverage = np.maximum(coverage, count)
+    write_coverage(draft, job.tile, coverage)
+    return TileRecord(int(np.count_nonzero(coverage)), int(coverage.sum()))

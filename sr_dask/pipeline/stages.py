@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from sr_dask.archive.demosaiced import in_colour
 from sr_dask.archive.inputs import Inputs
 from sr_dask.archive.stack import replace_stack
 from sr_dask.errors import InputError
@@ -43,7 +44,7 @@ def run_stages(inputs: Inputs, output: Location, settings: Settings, cluster: Cl
     with removed_if_refused(output, is_new=workspace.before is None):
         workspace.open()
         with stage("ingest") as work:
-            stack = ingest(inputs, work, cluster)
+            stack = in_colour(ingest(inputs, work, cluster), settings.cfa)
         if settings.until == "ingest":
             return
         with stage("register") as registration:
@@ -55,7 +56,8 @@ def run_stages(inputs: Inputs, output: Location, settings: Settings, cluster: Cl
     with stage("solve") as work:
         plan = plan_tiles(stack, alignment, calibration, settings, registration)
         if workspace.begin_solve():
-            create_arrays(workspace.draft, plan.grid, stack.frames[0].band_names, plan.tile_size)
+            names = stack.frames[0].band_names
+            create_arrays(workspace.draft, plan.grid, names, plan.tile_size, plan.moments)
         tiles = solve_tiles(plan, workspace.draft, work, cluster)
     if settings.bounds and not any(tile.seen for tile in tiles):
         workspace.abandon_solve()

@@ -16,7 +16,7 @@ from sr_dask.reconstruction.cliques import CliquePrior
 from sr_dask.reconstruction.descent import Quadratic, minimise, total
 
 CONCAVITIES = (0.25, 0.5, 1.0, 2.0, 4.0)  # of the penalty's shoulder, from gentle to nearly a step
-TEMPERATURES = (0.3, 0.003)  # first and last. At 1, the image would be a draw from the posterior
+TEMPERATURES = (0.3, 0.001)  # first and last. At 1, the image would be a draw from the posterior
 SWEEPS_AN_ITERATION = 3
 
 

@@ -85,7 +85,10 @@ class Seeded(Protocol):
 
 @runtime_checkable
 class Sequential(Protocol):
-    """A method that gives an image for the moment of each frame."""
+    """A method that gives an image for the moment of each frame, in place of one for them all."""
+
+    def halo(self, pixel_size: float) -> int:
+        """As for a `Method`."""
 
     def moments(self, tile: Tile) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """In order, each frame's index, its image, and which pixels that frame sees."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from sr_dask.settings.fields import Options, option
 
@@ -29,6 +29,9 @@ class MethodOptions(Options):
         "how to reconstruct: map, ml, ibp, btv, btv-fast, shift-add, color, dynamic, cma, mrf, "
         "average, median or bicubic",
         "NAME",
+    )
+    cfa: Literal["RGGB", "GRBG", "GBRG", "BGGR"] | None = option(
+        "register", None, "the frames are Bayer mosaics, whose first 2x2 pixels have these colours"
     )
     prior: Literal["tikhonov", "gmrf", "gmrf2", "huber"] | None = option(
         "solve", None, "map: a classic prior in place of the default solver (with --loss: huber)"
@@ -57,6 +60,11 @@ class MethodOptions(Options):
     defocus: list[Annotated[float, Field(ge=0, le=4)]] | None = option(
         "solve", None, "mrf: each frame's Gaussian blur, in frame pixels", "SIGMA[,...]"
     )
+
+    @field_validator("cfa", mode="before")
+    @classmethod
+    def _any_case(cls, pattern: Any) -> Any:
+        return pattern.upper() if isinstance(pattern, str) else pattern
 
     @model_validator(mode="before")
     @classmethod

@@ -15,7 +15,7 @@ from sr_dask.reconstruction.methods.ibp import BackProjection
 from sr_dask.reconstruction.methods.map import MapMethod
 from sr_dask.reconstruction.methods.ml import MaximumLikelihood
 from sr_dask.reconstruction.methods.mrf import Mrf
-from sr_dask.reconstruction.problem import Problem
+from sr_dask.reconstruction.problem import Problem, Sequential
 from sr_dask.reconstruction.views import Method
 
 
@@ -25,7 +25,7 @@ def _map(problem: Problem) -> Method:
     return MapMethod.of(problem.settings, problem.model)
 
 
-METHODS: dict[str, Callable[[Problem], Method]] = {
+METHODS: dict[str, Callable[[Problem], Method | Sequential]] = {
     "map": _map,
     "ml": MaximumLikelihood.of,
     "ibp": BackProjection.of,
@@ -42,7 +42,7 @@ METHODS: dict[str, Callable[[Problem], Method]] = {
 }
 
 
-def find_method(name: str) -> Callable[[Problem], Method]:
+def find_method(name: str) -> Callable[[Problem], Method | Sequential]:
     """What makes the named method. That raises `InputError` for a stack that it cannot solve."""
     if name not in METHODS:
         raise InputError(f"There is no method {name}. Choose one of: {', '.join(METHODS)}.")

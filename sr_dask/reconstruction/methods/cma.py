@@ -18,7 +18,8 @@ from sr_dask.reconstruction.views import Estimate, Tile, View
 HALO_FRAME_PX = 12
 RADIUS_PX = 2
 UPDATES = 400_000
-STEP = 0.1  # of the step that would cancel one pixel's error. It falls to zero over the updates
+LEAK = 0.003  # the filters' pull back to their start, for inputs of unit variance
+STEP = 0.2  # of the step that would cancel one pixel's error. It falls to zero over the updates
 LEAST_PIXELS = 1000  # that all frames see, to learn from
 TRANSLATION_PX = 0.5  # frame px by which a frame may depart from a pure shift
 RANGE_QUANTILE = 0.1  # this and its mirror lie equally far from the middle of the grey levels
@@ -30,6 +31,10 @@ class ConstantModulus:
 
     The filters start as spikes at each frame's shift and descend `E[(x**2 - gamma)**2]`. Gamma only
     sets their gain, which is put back to 1 at the end, so the number of grey levels is not needed.
+
+    That cost is blind to a shift, and neighbouring pixels of a real image are not independent.
+    Left free, the filters wander off the grid and smear along edges. So each is kept symmetric
+    about its spike and of equal gain, and leaks toward its start.
     """
 
     frames: tuple[int, ...]
@@ -75,7 +80,7 @@ class ConstantModulus:
             rng.integers(tile.bands, size=UPDATES),
             rng.integers(len(rows), size=UPDATES),
         )
-        _adapt(filters, inputs, bands, rows[visits], columns[visits], float(gamma), STEP)
+        _adapt(filters, inputs, bands, rows[visits], columns[visits], float(gamma))
         return filters / filters.sum()
 
     def taught(self, lesson: np.ndarray) -> ConstantModulus:
@@ -106,18 +111,22 @@ def _adapt(
     rows: np.ndarray,
     columns: np.ndarray,
     gamma: float,
-    step: float,
 ) -> None:
     """Their equations 2 to 4 at each visited pixel, with a step that cannot overshoot."""
-    size = filters.shape[1]
+    count, size, _ = filters.shape
+    start, patch, means = filters.copy(), np.empty_like(filters), np.empty(count)
     for n in range(len(rows)):
-        top, left = rows[n] - size // 2, columns[n] - size // 2
-        patch = inputs[bands[n], :, top : top + size, left : left + size]
-        value, energy = 0.0, 0.0
+        planes, y, x = inputs[bands[n]], rows[n], columns[n]
+        value, energy, means[:] = 0.0, 0.0, 0.0
         for k, i, j in np.ndindex(filters.shape):
-            value += filters[k, i, j] * patch[k, i, j]
-            energy += patch[k, i, j] ** 2
+            dy, dx = i - size // 2, j - size // 2
+            patch[k, i, j] = own = (planes[k, y + dy, x + dx] + planes[k, y - dy, x - dx]) / 2
+            value += filters[k, i, j] * own
+            energy += own * own
+            means[k] += own / size**2
         curvature = max(energy, filters.size) * max(value * value, gamma)
-        pull = step * (1 - n / len(rows)) * (value * value - gamma) * value / curvature
+        step, error = STEP * (1 - n / len(rows)) / curvature, (value * value - gamma) * value
+        means -= means.mean()
         for k, i, j in np.ndindex(filters.shape):
-            filters[k, i, j] -= pull * patch[k, i, j]
+            leak = LEAK * (filters[k, i, j] - start[k, i, j])
+            filters[k, i, j] -= step * (error * (patch[k, i, j] - means[k]) + leak)

@@ -15,8 +15,8 @@ from sr_dask.reconstruction.colour import ColourPrior
 from sr_dask.reconstruction.descent import Term, minimise
 from sr_dask.reconstruction.fidelity import fused_term, l2
 from sr_dask.reconstruction.problem import Problem
-from sr_dask.reconstruction.stacking import continued, hits, median, resampled
-from sr_dask.reconstruction.views import Estimate, Tile, View
+from sr_dask.reconstruction.stacking import continued, hits, resampled
+from sr_dask.reconstruction.views import Tile, View
 
 HALO_FRAME_PX = 16
 ITERATIONS = 18
@@ -73,10 +73,6 @@ class Dynamic:
 
     def halo(self, pixel_size: float) -> int:
         return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
-
-    def solve(self, tile: Tile) -> Estimate:
-        """One still of the whole sequence, for overviews and the report."""
-        return Estimate(median(tile))
 
     def moments(self, tile: Tile) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         blur, priors = at_pixel_centres(tile.blurs[self.blur]), self._priors(tile.pixel_size)

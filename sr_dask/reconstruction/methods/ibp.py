@@ -27,7 +27,7 @@ class BackProjection:
     """Adds to each pixel the weighted mean of the errors of the samples that it influences.
 
     The `kernel` that weighs them is the PSF `squared` (their equation 3 with the PSF as h_BP), the
-    `psf` itself, or a `point`. `freeze` and `trim` are the two
+    `psf` itself (which suits a blur of any shape), or a `point`. `freeze` and `trim` are the two
     heuristics of their section 5.
     """
 
@@ -68,8 +68,7 @@ class BackProjection:
     def _spreading(self, psf: Blur) -> Blur:
         if self.kernel == "point":
             return Blur(np.ones(1, np.float32))
-        taps = np.maximum(psf.taps, 0) ** (2 if self.kernel == "squared" else 1)
-        return Blur(taps / taps.sum())
+        return psf if self.kernel == "psf" else Blur(psf.taps**2 / np.sum(psf.taps**2))
 
     def _correction(self, tile: Tile, image: np.ndarray) -> np.ndarray:
         blurred = [blur.apply(image) for blur in tile.blurs]
@@ -80,11 +79,13 @@ class BackProjection:
             xy, psf = view.positions(), tile.blurs[view.blur]
             weight = view.weight * inside(xy, tile.shape, psf.radius + 2)
             errors = (view.pixels - sample(blurred[view.blur], xy)) * weight
-            back = FrameOperator(self._spreading(psf), xy, tile.shape)
-            own = back.adjoint(np.concatenate([errors, weight[None]]))
-            sums += own
+            kernel = self._spreading(psf)
+            errors = FrameOperator(kernel, xy, tile.shape).adjoint(errors)
+            weight = FrameOperator(Blur(np.abs(kernel.taps)), xy, tile.shape).adjoint(weight[None])
+            sums[:-1] += errors
+            sums[-1:] += weight
             if extremes:
-                extremes.add(own[:-1], own[-1])
+                extremes.add(errors, weight[0])
         errors, weight = sums[:-1], sums[-1:]
         if extremes:
             errors, weight = extremes.removed_from(errors, weight)

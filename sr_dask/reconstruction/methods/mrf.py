@@ -22,8 +22,8 @@ from sr_dask.reconstruction.views import Estimate, Tile
 
 HALO_FRAME_PX = 24
 ITERATIONS = 60
-WEIGHT = 0.5  # of the prior, a frame pixel
-LINE_THRESHOLD = 4.0  # typical steps past which a line pays for itself
+WEIGHT = 0.1  # of the prior, a frame pixel
+LINE_THRESHOLD = 14.0  # typical steps of the blurred frames, past which a line pays for itself
 STILL_PX = 0.3  # frame px that a frame may seem to have moved
 MOST_DEFOCUS_PX = 4.0
 

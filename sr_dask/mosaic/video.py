@@ -1,0 +1,76 @@
+"""A sequence as a video, written a frame at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fractions import Fraction
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import zarr
+
+from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Window
+from sr_dask.mosaic.display import stretched, value_range
+from sr_dask.mosaic.store import read_bands
+from sr_dask.storage import Location
+
+H264 = ("libx264", "yuv420p", {"crf": "14"})  # plays anywhere, and keeps the detail that was won
+LOSSLESS = ("ffv1", "bgr0", {"level": "3"})
+VIDEO_CODECS = {".mp4": H264, ".mkv": LOSSLESS, ".avi": LOSSLESS}
+DEFAULT_FPS, FPS_RANGE = 25, (0.01, 1000)
+MOST_SIDE_PX = 8192
+RANGE_MOMENTS = 5  # that set black and white for the whole video, so that it does not flicker
+
+
+def check_video(
+    target: Location, array: zarr.Array, fps: float | None, *, has_picture_options: bool
+) -> None:
+    rows, columns = array.shape[-2:]
+    if array.ndim < 4:
+        raise InputError(
+            f"{target} is a video, but the layer has no time axis. "
+            "Run with --method dynamic, or export to a .tif or .png name."
+        )
+    if has_picture_options:
+        raise InputError(f"{target} is a video: --time and --dtype are for pictures only.")
+    if fps is not None and not FPS_RANGE[0] <= fps <= FPS_RANGE[1]:
+        raise InputError(f"--fps is {fps:g}: it should be from {FPS_RANGE[0]} to {FPS_RANGE[1]}.")
+    if max(rows, columns) > MOST_SIDE_PX:
+        raise InputError(
+            f"{target} would be {columns} x {rows} px, and a video is limited to {MOST_SIDE_PX} px "
+            "a side. Run with --bounds or --extent reference, or export one --time to a .tif name."
+        )
+    if find_spec("av") is None:
+        raise InputError(f"{target} needs PyAV. Install it with: pip install 'sr-dask[video]'.")
+
+
+def write_video(
+    array: zarr.Array, bands: Sequence[int], path: Path, fps: float | None, *, is_bytes: bool
+) -> None:
+    """Values are stretched to 8 bits unless they came from bytes. What is not seen is black."""
+    import av
+
+    whole, (codec, pixel_format, options) = Window.of(array.shape), VIDEO_CODECS[path.suffix]
+    low, high = (0, 255) if is_bytes else _range(array, bands)
+    rows, columns = whole.aligned(2 if pixel_format == "yuv420p" else 1).shape
+    rate = Fraction(fps or DEFAULT_FPS).limit_denominator(1001)
+    with av.open(str(path), "w") as container:
+        stream = container.add_stream(codec, rate, options)
+        assert isinstance(stream, av.VideoStream)
+        stream.width, stream.height, stream.pix_fmt = columns, rows, pixel_format
+        for moment in range(array.shape[0]):
+            picture = np.zeros((rows, columns, 3), np.uint8)
+            levels = stretched(read_bands(array, bands, whole, moment), low, high)
+            picture[whole.slices] = np.moveaxis(levels, 0, -1)
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(picture, "rgb24")))
+        container.mux(stream.encode())
+
+
+def _range(array: zarr.Array, bands: Sequence[int]) -> tuple[float, float]:
+    moments = set(np.linspace(0, array.shape[0] - 1, RANGE_MOMENTS).astype(int).tolist())
+    pictures = (read_bands(array, bands, Window.of(array.shape), moment) for moment in moments)
+    ranges = [value_range(picture) for picture in pictures if np.isfinite(picture).any()]
+    lows, highs = zip(*ranges or [(0.0, 1.0)], strict=True)
+    return min(lows), max(highs)

@@ -97,11 +97,12 @@ def find_reference(stack: Stack, reference: str | None) -> int | None:
 
 
 def _named(frames: Sequence[Frame], reference: str) -> list[int]:
-    """The frames that a path, FILE#N, a name, a date or one of a product's files stands for."""
+    """The frames that a path, FILE#N or #N, a name, a date or a product's file stands for."""
     path = str(Location.of(reference))
     tests: list[Callable[[Frame], bool]] = [
         lambda frame: path in (frame.source, f"{frame.source}#{frame.name.rpartition('#')[2]}"),
         lambda frame: reference in (frame.name, frame.source.rpartition("/")[2]),
+        lambda frame: reference.startswith("#") and frame.name.endswith(reference),
         lambda frame: len(reference) >= len("2020-01-01") and frame.date.startswith(reference),
         lambda frame: (
             path.startswith((f"{frame.source}/", f"{frame.source}_")) and Location(path).exists()

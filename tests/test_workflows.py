@@ -39,7 +39,8 @@ def test_sentinel2_recipe_gives_six_bands_at_5_m(data, recipe):
 def test_landsat_recipe_fuses_no_fill(data, recipe):
     image = recipe("landsat8.py", data / "landsat8", config='dates = "2018-07"')
     assert list(image.long_name) == ["B4", "B3", "B2"]
-    assert np.nanquantile(image.values, 0.001) > 4000
+    assert np.isnan(image.values[:, [3, 3, -4, -4], [3, -4, 3, -4]]).all()
+    assert 0.5 < np.isfinite(image.values).mean() < 0.75
 
 
 def test_video_recipe_keeps_the_view_of_the_chosen_frame(recipe, tmp_path):

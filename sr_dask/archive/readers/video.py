@@ -19,6 +19,7 @@ from sr_dask.archive.limits import check_count, check_size
 from sr_dask.storage import Location
 
 COLOURS = ("red", "green", "blue")
+INTERLACED = "interlaced, so edges that move come out combed. Deinterlace the video first"
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class VideoFile:
                 name, dtype = f"{self.place.name}#{number}", _dtype(picture)
                 shape = (picture.height, picture.width)[:: -1 if _turns(picture) % 2 else 1]
                 frame = Frame.plain(name, str(self.place), shape, dtype, names)
+                if picture.interlaced_frame:
+                    frame = replace(frame, notes=(INTERLACED,))
                 if picture.is_corrupt:
                     frame = replace(frame, fault=f"{self.place}#{number} is damaged.")
                 frames.append(frame)

@@ -12,6 +12,7 @@ from sr_dask.version import __version__
 if TYPE_CHECKING:
     from sr_dask.api import Result, export, info, ingest, open_result, run
     from sr_dask.demonstration import demo
+    from sr_dask.measuring import measure_blur
 
 __all__ = [
     "InputError",
@@ -22,6 +23,7 @@ __all__ = [
     "export",
     "info",
     "ingest",
+    "measure_blur",
     "open_result",
     "run",
 ]
@@ -31,6 +33,5 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `sr-dask --help` need not import Dask, GDAL and numba.
     if name not in __all__:
         raise AttributeError(f"module 'sr_dask' has no attribute {name!r}")
-    return getattr(
-        import_module("sr_dask.demonstration" if name == "demo" else "sr_dask.api"), name
-    )
+    module = {"demo": "demonstration", "measure_blur": "measuring"}.get(name, "api")
+    return getattr(import_module(f"sr_dask.{module}"), name)

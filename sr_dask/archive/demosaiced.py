@@ -14,20 +14,26 @@ from sr_dask.archive.frames import Frame
 from sr_dask.archive.stack import Pixels, Stack
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Window
-from sr_dask.imaging.bayer import REACH_PX, demosaic, sites
+from sr_dask.imaging.bayer import REACH_PX, demosaic, grey, sites
 
 COLOURS = ("red", "green", "blue")
 
 
 @dataclass(frozen=True)
 class DemosaicedPixels:
+    """With `is_grey`, all three bands hold one pattern-free grey."""
+
     raw: Pixels
+    is_grey: bool = False
 
     def read(self, index: int, frame: Frame, layer: int, window: Window) -> np.ndarray:
         assert frame.cfa is not None
         wider = window.padded(REACH_PX) & Window.of(frame.shape)
         plane = self.raw.read(index, _with_bands(frame, ("raw",)), layer, wider)[0]
-        colours = demosaic(plane, sites(frame.cfa, plane.shape, (wider.x0, wider.y0)))
+        if self.is_grey:
+            colours = np.stack([grey(plane)] * len(COLOURS))
+        else:
+            colours = demosaic(plane, sites(frame.cfa, plane.shape, (wider.x0, wider.y0)))
         # A colour that draws on a masked sample is unknown, and bands share one mask.
         colours[:, ~np.isfinite(colours).all(axis=0)] = np.nan
         return np.ascontiguousarray(window.within(wider).take(colours))
@@ -55,6 +61,13 @@ def in_colour(stack: Stack, pattern: str | None = None) -> Stack:
         return stack
     frames = tuple(_with_bands(replace(frame, cfa=pattern), COLOURS) for frame in stack.frames)
     return replace(stack, frames=frames, pixels=DemosaicedPixels(stack.pixels))
+
+
+def pattern_free(stack: Stack) -> Stack:
+    """The stack to measure motion on. What demosaicing leaves of the pattern doubles its error."""
+    if not isinstance(stack.pixels, DemosaicedPixels):
+        return stack
+    return replace(stack, pixels=replace(stack.pixels, is_grey=True))
 
 
 def _with_bands(frame: Frame, names: tuple[str, ...]) -> Frame:

@@ -13,9 +13,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = vars(build_parser().parse_args(argv))
         command = arguments.pop("command")
-        answer = getattr(sr_dask, command)(**arguments)
+        answer = getattr(sr_dask, command.replace("-", "_"))(**arguments)
         if command == "info":
             print(answer)
+        elif command == "measure-blur":
+            print(f"From the {answer.feature} there: --blur {answer.sigma:.3f}", end="")
+            print(f" (an MTF of {answer.mtf:.3g} at Nyquist)")
+            if kernel := arguments.get("kernel"):
+                print(f"Or, for its own shape: --psf {kernel} --psf-pitch 1")
         elif command == "run" and answer is not None and not arguments.get("quiet"):
             print(f"The mosaic is in {answer.path}. See report.html there.", file=sys.stderr)
     except (sr_dask.SrDaskError, OSError) as error:

@@ -61,6 +61,13 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--time", type=int, metavar="FRAME", help="the moment of a sequence")
     export.add_argument("--fps", type=float, metavar="RATE", help="of a video (default: 25)")
     export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+
+    measure = command("measure-blur", "measure the camera's blur on a small point or a sharp edge")
+    measure.add_argument("image", metavar="IMAGE")
+    measure.add_argument("x", type=float, metavar="X", help="the column of the point or edge")
+    measure.add_argument("y", type=float, metavar="Y", help="its row")
+    measure.add_argument("--radius", type=int, metavar="PIXELS", help="to look within (default: 8)")
+    measure.add_argument("--kernel", metavar="FILE.npy", help="write a point's kernel, for --psf")
     return parser
 
 

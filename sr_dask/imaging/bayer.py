@@ -23,6 +23,12 @@ def sites(pattern: str, shape: tuple[int, ...], origin: tuple[int, int] = (0, 0)
     return cell[rows[:, None], columns] == np.arange(3)[:, None, None]
 
 
+def grey(raw: np.ndarray) -> np.ndarray:
+    """(red + 2 green + blue) / 4 at every pixel, whatever its colour: no trace of the pattern."""
+    taps = np.array([1, 2, 1], np.float32) / 4
+    return cv2.sepFilter2D(raw, -1, taps, taps, borderType=cv2.BORDER_REFLECT_101)
+
+
 def demosaic(raw: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """Red, green and blue from one plane and its `sites`. Measured samples stay as they are."""
     green, beside, above, diagonal = (

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sr_dask.archive.demosaiced import pattern_free
 from sr_dask.archive.frames import Frame
 from sr_dask.archive.stack import Stack
 from sr_dask.errors import InputError
@@ -20,6 +21,7 @@ from sr_dask.pipeline.canvas import (
     stated_canvas,
 )
 from sr_dask.pipeline.cluster import Cluster
+from sr_dask.pipeline.direct_matching import link_by_gradients
 from sr_dask.pipeline.local_motion import refine_locally
 from sr_dask.pipeline.matching import Description, describe_frames, link_pairs
 from sr_dask.registration import pairs
@@ -51,7 +53,13 @@ def register(stack: Stack, settings: Settings, work: Location, cluster: Cluster)
     is_placed = any(frame.stated or frame.gps for frame in stack.frames)
     if (settings.crs or settings.resolution) and not is_placed:
         raise InputError(NO_PLACE.format(f"{stack.frames[0].source} has neither"))
+    coloured, stack = stack, pattern_free(stack)
     described = describe_frames(stack, work, cluster)
+    if stack is not coloured:  # the later stages need the statistics of the colours
+        described = {
+            k: replace(described[k], statistics=own.statistics)
+            for k, own in describe_frames(coloured, work / "colours", cluster).items()
+        }
     if not described:
         raise InputError("No frame has usable pixels in all its bands. Check the masks.")
     if reference is not None and reference not in described:
@@ -68,7 +76,8 @@ def register(stack: Stack, settings: Settings, work: Location, cluster: Cluster)
     if settings.local_motion:
         alignment = refine_locally(stack, alignment, network, work, cluster)
     record.save(alignment)
-    (work / "previews").remove()
+    for spent in ("previews", "colours"):
+        (work / spent).remove()
     return alignment
 
 
@@ -138,6 +147,9 @@ def _place_by_georeferencing(
             )
         stated[k] = placement
     check_reach(stack.frames, stated)
+    if settings.registration != "features":
+        links, model = link_by_gradients(list(stated), stated, reference, settings, work, cluster)
+        return place_stated(stated, links, model), canvas
     footprints = {k: placement.footprint() for k, placement in stated.items()}
     candidates = pairs.by_footprint(footprints, _quality(described), reference)
     links = link_pairs(candidates, stated, work, "overlaps", cluster, use_features=True)
@@ -153,6 +165,25 @@ def _place_by_content(
     work: Location,
     cluster: Cluster,
 ) -> tuple[Network, Grid]:
+    shapes = {k: stack.frames[k].shape for k in described}
+    if settings.registration == "features":
+        network = _network_of_features(stack, described, reference, settings, work, cluster)
+    else:
+        links, model = link_by_gradients(list(shapes), None, reference, settings, work, cluster)
+        network = place_loose(shapes, links, model, {}, reference)
+    if settings.reference == "mean":
+        network = centred_on_mean(network)
+    return network, Grid(shapes[min(network.placements) if reference is None else reference])
+
+
+def _network_of_features(
+    stack: Stack,
+    described: Mapping[int, Description],
+    reference: int | None,
+    settings: Settings,
+    work: Location,
+    cluster: Cluster,
+) -> Network:
     shapes = {k: stack.frames[k].shape for k in described}
     signatures = {k: d.signature for k, d in described.items() if d.signature is not None}
     positions = {k: xy for k, xy in gps_positions(stack.frames)[0].items() if k in described}
@@ -178,9 +209,7 @@ def _place_by_content(
         second, network.placements, work, "overlaps", cluster, use_features=False
     ):
         network = place_loose(shapes, network.links + more, model, cameras, reference)
-    if settings.reference == "mean":
-        network = centred_on_mean(network)
-    return network, Grid(shapes[min(network.placements) if reference is None else reference])
+    return network
 
 
 def _cameras(stack: Stack, frames: Iterable[int]) -> dict[int, int]:

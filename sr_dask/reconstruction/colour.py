@@ -15,8 +15,8 @@ from sr_dask.reconstruction.problem import Problem
 LUMINANCE = np.array([[0.299, 0.587, 0.114]], np.float32)
 CHROMINANCE = np.array([[-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]], np.float32)
 LAPLACIAN = Blur(np.array([[0, 1, 0], [1, -4, 1], [0, 1, 0]], np.float32))
-CHROMINANCE_WEIGHT = 4.0
-ORIENTATION_WEIGHT = 1.0
+CHROMINANCE_WEIGHT = 0.7
+ORIENTATION_WEIGHT = 0.3
 
 
 @dataclass(frozen=True)

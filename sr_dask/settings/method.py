@@ -42,12 +42,12 @@ class MethodOptions(Options):
     iterations: int | None = option(
         "solve", None, "steps of an iterative method other than map; for ml, the most", "N", ge=1
     )
-    back_projection: Literal["squared", "psf", "point"] = option(
-        "solve", "squared", "ibp: the kernel that spreads each error"
+    back_projection: Literal["psf", "squared", "point"] = option(
+        "solve", "psf", "ibp: the kernel that spreads each error"
     )
     freeze: float = option(
         "solve",
-        0.02,
+        0.1,
         "ibp: fix a pixel that twice changes by less than this many noise sigmas; 0 for never",
         "SIGMAS",
         ge=0,

@@ -30,6 +30,12 @@ class RegistrationOptions(Options):
         "SIZE",
         gt=0,
     )
+    registration: Literal["features", "anchored", "progressive", "constrained"] = option(
+        "register",
+        "features",
+        "match features and adjust all frames at once; or, for a burst or video, align each by "
+        "its gradients with the reference, with the one before it, or with many",
+    )
     motion: Literal["auto", "translation", "rigid", "similarity", "affine", "homography"] = option(
         "register", "auto", "how whole frames may move"
     )

@@ -14,7 +14,7 @@ from sr_dask.reconstruction.views import Estimate, Tile
 
 HALO_FRAME_PX = 20
 ITERATIONS = 60
-LUMINANCE_WEIGHT = 0.5  # a frame pixel
+LUMINANCE_WEIGHT = 0.4  # a frame pixel
 
 
 @dataclass(frozen=True)

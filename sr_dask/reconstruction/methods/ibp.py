@@ -31,7 +31,7 @@ class BackProjection:
     heuristics of their section 5.
     """
 
-    kernel: str = "squared"
+    kernel: str = "psf"
     iterations: int = ITERATIONS
     freeze: float = 0.0
     trim: bool = False

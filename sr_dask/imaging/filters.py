@@ -26,6 +26,19 @@ def local_mean(image: np.ndarray, weight: np.ndarray, sigma: float) -> np.ndarra
     return smooth(image * weight, sigma) / (smooth(weight, sigma) + TINY)
 
 
+def mean_square(planes: np.ndarray) -> np.ndarray:
+    """The mean over the first axis of the squares."""
+    total = planes[0] * planes[0]
+    for plane in planes[1:]:
+        total += plane * plane
+    return total if len(planes) == 1 else total / np.float32(len(planes))
+
+
+def enlarge(planes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Each plane stretched to `shape` by bilinear interpolation."""
+    return np.array([cv2.resize(plane, shape[::-1]) for plane in planes])
+
+
 def band_pass(image: np.ndarray, fine: float, coarse: float) -> np.ndarray:
     """Detail between two Gaussian scales. NaN pixels are ignored, and come out as 0."""
     valid = np.isfinite(image)

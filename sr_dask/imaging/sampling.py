@@ -13,7 +13,7 @@ HALF, ONE = np.float32(0.5), np.float32(1)
 
 
 @njit(cache=True, nogil=True, inline="always")
-def _spline(offset: np.float32) -> tuple[np.float32, np.float32, np.float32]:
+def spline_weights(offset: np.float32) -> tuple[np.float32, np.float32, np.float32]:
     """Weights of three pixels for a position `offset` (0 to 1) into the middle one."""
     before, after = HALF * (ONE - offset) ** 2, HALF * offset * offset
     return before, ONE - before - after, after
@@ -45,8 +45,8 @@ def sample(image: np.ndarray, xy: np.ndarray) -> np.ndarray:
                 x, y = xy[0, row, column], xy[1, row, column]
                 if not (1 <= x < width - 1 and 1 <= y < height - 1):
                     continue
-                u0, u1, u2 = _spline(x - np.float32(int(x)))
-                v = _spline(y - np.float32(int(y)))
+                u0, u1, u2 = spline_weights(x - np.float32(int(x)))
+                v = spline_weights(y - np.float32(int(y)))
                 total = np.float32(0)
                 for i in range(3):
                     at = np.uint64((int(y) + i - 1) * width + int(x) - 1)
@@ -67,12 +67,23 @@ def spread(values: np.ndarray, xy: np.ndarray, image: np.ndarray) -> None:
                 x, y, value = xy[0, row, column], xy[1, row, column], values[b, row, column]
                 if value == 0 or not (1 <= x < width - 1 and 1 <= y < height - 1):
                     continue
-                u = _spline(x - np.float32(int(x)))
-                v = _spline(y - np.float32(int(y)))
+                u = spline_weights(x - np.float32(int(x)))
+                v = spline_weights(y - np.float32(int(y)))
                 for i in range(3):
                     at = np.uint64((int(y) + i - 1) * width + int(x) - 1)
                     for j in range(3):
                         flat[at + np.uint64(j)] += value * v[i] * u[j]
+
+
+@njit(cache=True, nogil=True)
+def deposit(weight: np.ndarray, xy: np.ndarray, sums: np.ndarray) -> None:
+    """Add each weight and its square to the two planes of `sums`, in the pixel that holds it."""
+    for row in range(xy.shape[1]):
+        for column in range(xy.shape[2]):
+            x, y, value = xy[0, row, column], xy[1, row, column], weight[row, column]
+            if 0 <= x < sums.shape[2] and 0 <= y < sums.shape[1]:
+                sums[0, np.uint64(y), np.uint64(x)] += value
+                sums[1, np.uint64(y), np.uint64(x)] += value * value
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})

@@ -2,19 +2,76 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from sr_dask.archive.stack import Stack
 from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Window
+from sr_dask.geometry.maps import FrameMap
+from sr_dask.geometry.transforms import zoom
 from sr_dask.imaging.blur import Psf
 from sr_dask.pipeline.cluster import Cluster
-from sr_dask.reconstruction.calibration import Calibration
+from sr_dask.pipeline.ingest import batch_size
+from sr_dask.pipeline.loading import load_tile
+from sr_dask.pipeline.psf_file import read_psf
+from sr_dask.pipeline.scene import Region, SceneIndex, index_scene
+from sr_dask.reconstruction import estimation, probes
+from sr_dask.reconstruction.calibration import Calibration, LayerModel
+from sr_dask.reconstruction.methods.map import MapMethod
 from sr_dask.registration.alignment import Alignment
 from sr_dask.registration.first_model import first_model
 from sr_dask.settings import Settings
 from sr_dask.storage import Location
+
+PROBES = 4
+PROBE_PX = 96  # frame px
+FRAME_PROBE_PX = 64
+PROBE_FRAMES = 24  # the most that one probe fuses
+NOISE_ROUNDS = 3
+NOISE_SETTLED = 1.25
+PROBE_PASSES = ((0.3, 10), (0.0, 12))
+NOISE_PROBE_STRENGTH = 0.5
+UNTESTED_STRENGTH = 1.0
+LITTLE_GAIN = 1.05
+
+
+@dataclass(frozen=True)
+class _ProbeJob:
+    region: Region
+    method: MapMethod
+
+
+@dataclass(frozen=True)
+class _Prober:
+    """Runs one kind of probe over the mosaic, with the model as far as it is known."""
+
+    stack: Stack
+    alignment: Alignment
+    scale: float
+    registration: Location
+    work: Location
+    cluster: Cluster
+
+    def index(self, model: LayerModel) -> SceneIndex:
+        return index_scene(self.stack, self.alignment, self.registration, model, zoom(self.scale))
+
+    def __call__(
+        self,
+        name: str,
+        task: Callable[[_ProbeJob], Any],
+        model: LayerModel,
+        choose: Callable[[SceneIndex], Sequence[Region]],
+    ) -> list[Any]:
+        method = MapMethod(*model.components(), model.strength, model.scatter, PROBE_PASSES)
+        jobs = [_ProbeJob(region, method) for region in choose(self.index(model))]
+        ledger = self.work / f"{name.replace(' ', '-')}-{model.bands[0]}"
+        return self.cluster.map(
+            f"calibrate {name}", task, jobs, ledger, batch=batch_size(len(jobs))
+        )
 
 
 def calibrate(
@@ -25,17 +82,147 @@ def calibrate(
     work: Location,
     cluster: Cluster,
 ) -> Calibration:
-    models = []
-    for layer in stack.frames[0].layers:
-        model = first_model(alignment, layer.bands)
-        if settings.blur is not None:
-            model = replace(model, psf=Psf(settings.blur))
-        if settings.noise is not None:
-            if len(settings.noise) not in (1, len(stack.frames[0].band_names)):
-                raise InputError("--noise takes one value, or one for each band.")
-            noise = np.resize(settings.noise, len(stack.frames[0].band_names))[list(layer.bands)]
-            model = replace(model, noise=noise, frame_noise={})
-        models.append(replace(model, strength=settings.strength or 1.0))
-    calibration = Calibration(tuple(models))
-    (work / "calibration.json").save(calibration)
+    """The calibration stored in `work`, after doing whatever it still lacks."""
+    record = work / "calibration.json"
+    if record.exists():
+        return record.load(Calibration)
+    probe = _Prober(stack, alignment, settings.scale, registration, work, cluster)
+    done = [_calibrate_layer(probe, layer.bands, settings) for layer in stack.frames[0].layers]
+    model, halves = done[0]
+    gain = (
+        estimation.resolution_gain(halves, probe.index(model).scene.pixel_size) if halves else None
+    )
+    calibration = Calibration(
+        tuple(model for model, _ in done), gain, _warnings(halves, gain, settings)
+    )
+    record.save(calibration)
     return calibration
+
+
+def _calibrate_layer(
+    probe: _Prober, bands: tuple[int, ...], settings: Settings
+) -> tuple[LayerModel, list[probes.HalvesProbe]]:
+    first, given_psf = first_model(probe.alignment, bands), _given_psf(settings)
+    model = replace(
+        first, psf=given_psf or first.psf, strength=NOISE_PROBE_STRENGTH, frame_noise={}
+    )
+    if settings.noise:
+        count = len(probe.stack.frames[0].band_names)
+        if len(settings.noise) not in (1, count):
+            raise InputError(
+                f"--noise has {len(settings.noise)} values, for {count} bands. Give one, or one a band."
+            )
+        model = model.with_noise(np.resize(settings.noise, count)[list(bands)])
+    for n in range(NOISE_ROUNDS):
+        found, before = probe(f"noise {n + 1}", _probe_noise, model, _deepest), model
+        model = estimation.with_noise(model, found, None if settings.noise else first.noise)
+        if given_psf is None:
+            variance = float(before.components()[0][0] ** 2 @ (model.noise / before.noise) ** 2)
+            model = replace(model, psf=Psf(estimation.optics_of(found, variance)))
+        changes = [
+            *(before.noise / model.noise),
+            (0.3 + before.psf.sigma) / (0.3 + model.psf.sigma),
+        ]
+        if np.abs(np.log(changes)).max() < np.log(NOISE_SETTLED):
+            break
+    if len(probe.alignment.placed) > 2:
+        found = probe("frames", _probe_frames, model, _covering)
+        model = estimation.with_frames(model, found, first.frame_noise)
+        model = replace(model, frame_noise={} if settings.noise else model.frame_noise)
+    model = replace(model, strength=settings.strength or UNTESTED_STRENGTH)
+    halves = [found for found in probe("prior", _probe_halves, model, _deepest) if found]
+    if halves and settings.strength is None:
+        model = replace(model, strength=estimation.best_strength(halves))
+    return model, halves
+
+
+def _given_psf(settings: Settings) -> Psf | None:
+    if settings.psf is not None:
+        return Psf(0.0, read_psf(settings.psf), settings.psf_pitch or 1 / settings.scale)
+    if settings.mtf is not None:
+        return Psf.from_mtf(settings.mtf)
+    return None if settings.blur is None else Psf(settings.blur)
+
+
+def _warnings(
+    halves: Sequence[probes.HalvesProbe], gain: float | None, settings: Settings
+) -> tuple[str, ...]:
+    if gain is None:
+        cause = "The frames hardly overlap, or are too few. Add frames of the same ground."
+    elif not estimation.has_spread(halves):
+        cause = "All frames sample the ground at the same sub-pixel position. Add frames that are shifted."
+    elif gain < LITTLE_GAIN:
+        cause = "The frames are too few, too blurred or too unlike. Add frames, or use a smaller --scale."
+    else:
+        return ()
+    return (f"The result holds no finer detail than one frame. {cause}",) * (settings.scale > 1)
+
+
+def _spots(index: SceneIndex, frames: Sequence[int], size: int) -> list[tuple[int, Window]]:
+    """Windows of `size` layer pixels around the textured spots of those of the index's frames."""
+    half, windows = int(size * index.scene.pixel_size / 2), []
+    for n in frames:
+        frame = index.frames[n]
+        to_grid = FrameMap(frame.to_grid.placement, frame.to_grid.pin, frame.to_grid.canvas_to_grid)
+        shape = np.array(frame.frame.shape[::-1])
+        inset = np.minimum(half / to_grid.pixel_size(), shape / 2)
+        spots = to_grid.forward(np.clip(frame.placed.statistics.spots, inset, shape - inset))
+        windows += [(n, Window(x, y, x, y).padded(half)) for x, y in spots.astype(int).tolist()]
+    return windows
+
+
+def _shared(a: Window, b: Window) -> float:
+    """The share of `a` that lies in `b`."""
+    return float(np.prod((a & b).shape) / np.prod(a.shape))
+
+
+def _deepest(index: SceneIndex) -> list[Region]:
+    """A few separate windows that many frames see, each with its clearest frames."""
+    count, reference = len(index.frames), index.scene.reference
+    sampled = set(np.linspace(0, count - 1, 32).astype(int).tolist())
+    regions = [index.region(window, 0) for _, window in _spots(index, sorted(sampled), PROBE_PX)]
+
+    def worth(region: Region) -> float:
+        depth = sum(_shared(region.window, frame.extent) for frame in region.frames)
+        pinned = reference is not None and _shared(region.window, reference.extent) > 0.9
+        return round(min(depth, PROBE_FRAMES)) + PROBE_FRAMES * pinned
+
+    chosen: list[Region] = []
+    for region in sorted(regions, key=worth, reverse=True):
+        if len(chosen) < PROBES and all(
+            _shared(region.window, other.window) < 0.3 for other in chosen
+        ):
+            clearest = sorted(
+                region.frames,
+                key=lambda f: (
+                    -round(_shared(region.window, f.extent) * f.placed.statistics.usable_share, 1)
+                ),
+            )
+            frames = sorted(clearest[:PROBE_FRAMES], key=lambda frame: frame.index)
+            chosen.append(replace(region, frames=tuple(frames)))
+    return chosen
+
+
+def _covering(index: SceneIndex) -> list[Region]:
+    """Windows such that each frame has one, shared between frames where they can be."""
+    regions, covered = [], set()
+    for n, frame in enumerate(index.frames):
+        if frame.index in covered or frame.placed.links < 2:
+            continue
+        region = index.region(_spots(index, [n], FRAME_PROBE_PX)[-1][1], 0)
+        frames = tuple(f for f in region.frames if _shared(region.window, f.extent) > 0.5)
+        covered |= {f.index for f in frames}
+        regions += [replace(region, frames=frames)] * (len(frames) > 2)
+    return regions
+
+
+def _probe_noise(job: _ProbeJob) -> probes.NoiseProbe:
+    return probes.probe_noise(load_tile(job.region), job.method)
+
+
+def _probe_frames(job: _ProbeJob) -> list[probes.FrameProbe]:
+    return probes.probe_frames(load_tile(job.region), job.method)
+
+
+def _probe_halves(job: _ProbeJob) -> probes.HalvesProbe | None:
+    return probes.probe_halves(load_tile(job.region), job.method)

@@ -12,13 +12,13 @@ from contextlib import ExitStack, suppress
 from types import GenericAlias
 from typing import Any, Self, TypeVar, get_type_hints
 
-import cv2
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, as_completed
 
 from sr_dask.errors import InputError, SrDaskError
 from sr_dask.pipeline.progress import Progress
+from sr_dask.pipeline.worker_setup import prepare_process
 from sr_dask.settings import Settings
 from sr_dask.storage import Location
 
@@ -142,7 +142,7 @@ class _Batch:
         self._task, self._items, self._marker, self._kind = task, items, marker, kind
 
     def __call__(self) -> list[Any]:
-        cv2.setNumThreads(1)  # Dask provides the parallelism
+        prepare_process()
         try:
             records = [self._task(item) for item in self._items]
             self._marker.save(records, self._kind)

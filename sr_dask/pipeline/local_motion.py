@@ -25,7 +25,6 @@ from sr_dask.pipeline.ingest import batch_size
 from sr_dask.pipeline.loading import array_window, displaced, load_tile, node_step, read_corrected
 from sr_dask.pipeline.scene import Region, Scene, SceneFrame, canvas_extent, index_scene
 from sr_dask.reconstruction.consensus import vote
-from sr_dask.reconstruction.losses import LocalVariance
 from sr_dask.reconstruction.methods.map import MapMethod
 from sr_dask.registration import flow
 from sr_dask.registration.alignment import Alignment, Fields
@@ -40,7 +39,7 @@ NEGLIGIBLE_PX = 0.05
 PARALLAX_PX = 0.12  # tie errors above this, in a camera's frames, mean relief
 COARSEST_PX = 800  # the first round's frames are reduced to about this
 RELIEF_STEP, JITTER_STEP = 4, 16  # frame px between nodes
-GUIDE_PASSES = ((LocalVariance(0.5), 8), (LocalVariance(0.1), 10))
+GUIDE_PASSES = ((0.3, 8), (0.0, 10))
 RELIEF_WINDOWS = ((8.0, 0.3), (4.0, 0.2), (2.0, 0.15))
 JITTER_WINDOWS = ((32.0, 0.2), (16.0, 0.05))
 SHARP_ROUNDS = 2
@@ -175,7 +174,7 @@ def _fuse_guide(job: _GuideJob) -> None:
     if job.method:
         image, seen = job.method.solve(tile).image, tile.coverage() > 0
     else:
-        image, seen = vote(replace(tile, pixel_size=1))
+        image, _, seen = vote(replace(tile, pixel_size=1))
     core = job.core.within(job.region.window)
     job.guide.array(writable=True)[job.core.slices] = core.take(np.where(seen, image[0], np.nan))
 

@@ -21,6 +21,7 @@ from sr_dask.storage import Location
 
 BLUR_CLASS_RATIO = 1.4  # between the blur variances of neighbouring classes
 BLUR_CLASS_RANGE = (-2, 6)
+CLEAR_POWER = 8  # on a frame's unmasked share: much masked cloud means more that the mask missed
 MAX_BLUR_CLASSES = 4  # each costs a stencil
 
 
@@ -144,6 +145,13 @@ def index_scene(
     return SceneIndex(scene, frames)
 
 
+def _clarity(frame: SceneFrame, model: LayerModel) -> float:
+    """Low for a noisy frame, for a hazy one whose contrast had to be raised, and a cloudy one."""
+    gain = float(np.mean(frame.placed.brightness.gain[list(model.bands)]))
+    clear = max(frame.placed.statistics.usable_share, 0.6) ** CLEAR_POWER
+    return clear / (max(frame.noise, 1) * gain**2)
+
+
 def _classified(
     frames: Sequence[SceneFrame], sizes: np.ndarray, model: LayerModel, extra: Mapping[int, float]
 ) -> tuple[list[SceneFrame], tuple[Blur, ...]]:
@@ -162,6 +170,6 @@ def _classified(
         for n in range(len(kept))
     )
     return [
-        replace(frame, blur=int(n), merit=float(1 / (ratio * max(frame.noise, 1) ** 0.5)))
+        replace(frame, blur=int(n), merit=float(_clarity(frame, model) / ratio))
         for frame, n, ratio in zip(frames, classes, relative, strict=True)
     ], blurs

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sr_dask.imaging.blur import Psf
 from sr_dask.records import Array
+
+LEAST_NOISE_SHARE = 0.01  # of the step between pixels: no model of the camera is better than this
 
 
 @dataclass(frozen=True)
@@ -16,7 +18,8 @@ class LayerModel:
 
     A view holds `(value - centre) / noise`. `gradients` is the covariance between bands of the
     step from one frame pixel to the next. By frame, `frame_noise` is each band's own noise, and
-    `frame_blur` the variance in frame px² by which it is blurrier than `psf`.
+    `frame_blur` the variance in frame px² by which it is blurrier than `psf`. `scatter` is the
+    variance by which frames differ beyond noise: a constant, and a share of the local texture.
     """
 
     bands: tuple[int, ...]
@@ -27,6 +30,13 @@ class LayerModel:
     strength: float = 1.0
     frame_noise: dict[int, Array] = field(default_factory=dict)
     frame_blur: dict[int, float] = field(default_factory=dict)
+    scatter: tuple[float, float] = (0.0, 0.0)
+
+    def with_noise(self, noise: np.ndarray) -> LayerModel:
+        least = np.maximum(
+            LEAST_NOISE_SHARE * np.sqrt(np.diag(self.gradients)), 1e-6 * np.abs(self.centre)
+        )
+        return replace(self, noise=np.maximum(noise, least + 1e-12))
 
     def components(self) -> tuple[np.ndarray, np.ndarray]:
         """A rotation of the views' bands that decorrelates their detail, strongest first.

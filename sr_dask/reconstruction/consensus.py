@@ -9,7 +9,8 @@ import numpy as np
 from numba import njit
 
 from sr_dask.geometry.grid import Window
-from sr_dask.imaging.filters import extend, local_mean
+from sr_dask.imaging.filters import extend, local_mean, mean_square
+from sr_dask.reconstruction.losses import fine_energy
 from sr_dask.reconstruction.views import Tile
 
 VOTERS = 16  # frames a pixel that vote, by priority. Bounds the memory for a deep stack
@@ -17,6 +18,8 @@ MIDDLE_SHARE = 0.3  # of the votes are averaged. Unlike a median, this has no st
 BRIGHTNESS_PX = 3.0  # frame px: coarser structure comes from the vote, finer from the best frames
 AGREEMENT_PX = 3.0  # frame px over which a frame is compared with the vote
 DECISIVENESS = 6  # power on a frame's score. High enough that disagreeing frames are not mixed
+NEAR_SPREADS = 8.0  # a frame this many typical distances from the vote keeps a quarter of its say
+IRRECONCILABLE = 4.0  # discord between frames, over the energy of the vote's fine detail
 FILL_PX = 8  # frame px by which the start continues into no-data, to stay clear of the solver
 
 
@@ -27,43 +30,51 @@ def _warped(tile: Tile) -> Iterator[tuple[Window, np.ndarray, np.ndarray, np.nda
         yield cells, values, seen.astype(np.float32), priority
 
 
-def vote(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
-    """The priority-weighted mean of the middle values in each cell, and which cells were seen."""
+def vote(tile: Tile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each cell: the priority-weighted mean of the middle values, how far a typical frame lies
+    from that, and whether any frame saw it."""
     shape = (tile.shape[0] // tile.cell, tile.shape[1] // tile.cell)
     votes = np.zeros((*shape, VOTERS), np.float32)
     ballots = np.zeros((tile.bands, *shape, VOTERS), np.float32)
     counts = np.zeros(shape, np.int32)
     for cells, values, _, priority in _warped(tile):
         _cast(values, priority, cells.y0, cells.x0, ballots, votes, counts)
-    return _middle_mean(ballots, votes, counts, MIDDLE_SHARE), counts > 0
+    middle = _middle_mean(ballots, votes, counts, MIDDLE_SHARE)
+    ballots -= middle[..., None]
+    distances = np.sqrt(np.einsum("b...,b...->...", ballots, ballots) / tile.bands)
+    return middle, _middle_mean(distances[None], votes, counts, MIDDLE_SHARE)[0], counts > 0
 
 
 def consensus(tile: Tile) -> np.ndarray:
-    """An image on the tile's grid with the vote's brightness and the best frames' detail.
+    """An image on the tile's grid that shows neither cloud nor two positions of one thing.
 
-    Where frames agree it is their mean. Where they do not, it is the frame that has the highest
-    priority among those nearest to the vote, so it never shows two positions of one thing.
+    It is the mean of the frames that lie near the vote. Where even those disagree in their detail,
+    the detail is that of the one with the highest priority.
     """
-    middle, seen = vote(tile)
-    tolerated = _tolerated(middle, seen)
-    detail, total = np.zeros(middle.shape), np.zeros(seen.shape)
+    middle, distance, seen = vote(tile)
+    known = seen.astype(np.float32)
+    fine = fine_energy(middle, known)
+    spread, texture = local_mean(np.stack([distance**2, fine]), known, AGREEMENT_PX)
+    tolerated = NEAR_SPREADS**2 * (1 + spread)
+    sums = np.zeros(
+        (2, tile.bands + 2, *seen.shape)
+    )  # for the mean and the best: bands, discord, 1
     for cells, values, valid, priority in _warped(tile):
         difference = values - cells.take(middle)
-        difference -= local_mean(difference, valid, BRIGHTNESS_PX)
-        discord = local_mean(np.mean(difference**2, axis=0), valid, AGREEMENT_PX)
-        score = (priority / np.sqrt(discord + cells.take(tolerated))).astype(float) ** DECISIVENESS
-        cells.take(detail)[:] += score * difference
-        total[cells.slices] += score
-    start = extend(middle + (detail / (total + 1e-300)).astype(np.float32), seen, FILL_PX)
-    size = tile.shape[::-1]
+        detail = difference - local_mean(difference, valid, BRIGHTNESS_PX)
+        energies = np.stack([mean_square(part) for part in (difference, detail)])
+        far, discord = local_mean(energies, valid, AGREEMENT_PX)
+        weight = (priority / (1 + (far / cells.take(tolerated)) ** 2) ** 2).astype(float)
+        best = (weight / np.sqrt(discord + 2 + cells.take(texture))) ** DECISIVENESS
+        mean, winner = cells.take(sums)
+        mean += weight * np.stack([*difference, discord, valid])
+        winner += best * np.stack([*detail, discord, valid])
+    mean, winner = (sums / (sums[:, -1:] + 1e-300)).astype(np.float32)
+    start, detail = middle + mean[:-2], mean[:-2] - local_mean(mean[:-2], known, BRIGHTNESS_PX)
+    conflict = (mean[-2] / (IRRECONCILABLE * (2 + texture))) ** 4
+    start += conflict / (1 + conflict) * (winner[:-2] - detail)
+    size, start = tile.shape[::-1], extend(start, seen, FILL_PX)
     return np.stack([cv2.resize(plane, size, interpolation=cv2.INTER_CUBIC) for plane in start])
-
-
-def _tolerated(middle: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The squared difference from the vote that noise and aliasing explain."""
-    weight = seen.astype(np.float32)
-    fine = middle - local_mean(middle, weight, 1.0)
-    return 2 + local_mean(np.mean(fine**2, axis=0), weight, AGREEMENT_PX)
 
 
 @njit(cache=True, nogil=True)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sr_dask.imaging.blur import Blur
-from sr_dask.imaging.sampling import inside, sample, spread
+from sr_dask.imaging.filters import TINY, smooth
+from sr_dask.imaging.sampling import deposit, inside, sample, spread
 from sr_dask.imaging.stencil import Stencil, StencilBuilder
 from sr_dask.reconstruction.views import Tile, View
 
@@ -21,12 +22,26 @@ class DataTerm:
     """`sum(W * (residual - S H change)**2) / 2` over all frames, for a change to an image.
 
     Working on the change keeps float32 exact enough whatever the image's own level.
-    `density` is the weight that falls on each pixel.
+    `density` is the weight that falls on each pixel, smoothed over a frame pixel or two, and
+    `squared_density` is the same for the squares of the weights.
     """
 
     classes: tuple[tuple[Blur, Stencil], ...]
     pull: np.ndarray
     density: np.ndarray
+    squared_density: np.ndarray
+    misfit: float
+
+    def frames(self, pixel_size: float) -> tuple[np.ndarray, np.ndarray]:
+        """At each pixel, how many frames of equal weight would act like these, and that weight."""
+        weight = self.squared_density / (self.density + TINY)
+        return np.maximum(self.density * np.float32(pixel_size**2) / (weight + TINY), 1), weight
+
+    def misfit_after(self, change: np.ndarray) -> float:
+        """The weighted sum of squared residuals after a change."""
+        return self.misfit + float(
+            np.sum(change * (self.normal(change) - 2 * self.pull), dtype=float)
+        )
 
     def normal(self, change: np.ndarray) -> np.ndarray:
         """The product of the Hessian with `change`."""
@@ -59,6 +74,7 @@ def fuse(tile: Tile, image: np.ndarray, loss: Loss) -> DataTerm:
     builders: dict[int, StencilBuilder] = {}
     blurred: dict[int, np.ndarray] = {}
     pulls: dict[int, np.ndarray] = {}
+    densities, misfit = np.zeros((2, *tile.shape), np.float32), 0.0
     for view in tile.views:
         k, blur = view.blur, tile.blurs[view.blur]
         if k not in builders:
@@ -67,11 +83,14 @@ def fuse(tile: Tile, image: np.ndarray, loss: Loss) -> DataTerm:
         xy, predicted, weight = compare(view, blurred[k], blur.radius + 2)
         residual, weight = loss(view, predicted, view.pixels - predicted, weight)
         builders[k].add(xy, weight)
-        spread(residual * weight, xy, pulls[k])
-    classes, pull, density = [], np.zeros_like(image), np.zeros(tile.shape, np.float32)
+        weighted = residual * weight
+        misfit += float(np.vdot(weighted, residual))
+        spread(weighted, xy, pulls[k])
+        deposit(weight, xy, densities)
+    classes, pull = [], np.zeros_like(image)
     for k in sorted(builders):
         stencil = builders.pop(k).build()
         classes.append((tile.blurs[k], stencil))
         pull += tile.blurs[k].adjoint(pulls[k])
-        density += stencil.row_sums()
-    return DataTerm(tuple(classes), pull, density)
+    density, squared_density = smooth(densities, 1.5 * tile.pixel_size)
+    return DataTerm(tuple(classes), pull, density, squared_density, misfit)

@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 
-from sr_dask.imaging.filters import local_mean
+from sr_dask.imaging.filters import local_mean, mean_square
 from sr_dask.reconstruction.views import View
 
-OFFSET_PX = 3.0  # frame px: the scale of each frame's own smooth offset field
+OFFSET_PX = 1.6  # frame px: the scale of each frame's own smooth offset field
 SPREAD_PX = 1.2  # frame px over which the residual's variance is measured
-NOISE_MARGIN = 1.5  # noise variances that a local residual reaches by chance
-OUTLIER = 4.0
-OFFSET_DOUBT = 0.0
+CHANCE = 1.5  # times the usual variance, which a local residual reaches by chance
+FOREIGN = 4.0  # times the image's own texture: past it an error is another scene, not a bad copy
 
 
 def squared(
@@ -23,19 +23,23 @@ def squared(
     return residual, weight
 
 
+def fine_energy(planes: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The square of the detail finer than about a pixel, as a mean over the planes."""
+    return mean_square(planes - local_mean(planes, valid, 1.0))
+
+
 @dataclass(frozen=True)
 class LocalVariance:
     """Each sample counts by the inverse of the residual's variance around it.
 
-    First the frame's smooth offset from the image (haze, season, exposure) is taken out. What is
-    left beyond noise is error of the model: cloud, movement, parallax. The image is itself
-    unfinished, so `leniency` times the energy of its fine detail is not held against a frame.
-    The pinned frame always keeps its weight.
+    First the frame's smooth offset from the image (haze, season, exposure) is taken out. The usual
+    variance is noise plus `scatter[0] + scatter[1] * texture`, by which all frames of this stack
+    differ. What is left beyond that is cloud, movement or parallax. The image is itself unfinished,
+    so `leniency` times its texture is not held against a frame. The pinned frame keeps its weight.
     """
 
-    leniency: float
-    offsets: bool = True
-    robust: bool = True
+    leniency: float = 0.0
+    scatter: tuple[float, float] = (0.0, 0.0)
 
     def __call__(
         self, view: View, predicted: np.ndarray, residual: np.ndarray, weight: np.ndarray
@@ -43,16 +47,31 @@ class LocalVariance:
         if view.pinned:
             return residual, weight
         valid = (weight > 0).astype(np.float32)
-        offset = np.zeros_like(residual)
-        if self.offsets:
-            offset = local_mean(residual, valid, OFFSET_PX)
-            residual = residual - offset
-        if not self.robust:
-            return residual, weight
-        fine = np.mean((predicted - local_mean(predicted, valid, 1.0)) ** 2, axis=0)
-        error = np.mean(residual**2, axis=0) + OFFSET_DOUBT * np.mean(offset**2, axis=0)
-        error, texture = local_mean(np.stack([error, fine]), valid, SPREAD_PX) * weight
-        excess = np.maximum(error - NOISE_MARGIN - self.leniency * texture, 0)
-        # Past the image's own texture, an error is another scene and not a noisy copy of this one.
-        foreign = excess / (OUTLIER * (NOISE_MARGIN + texture))
-        return residual, weight / ((1 + excess) * (1 + foreign**2))
+        residual = residual - local_mean(residual, valid, OFFSET_PX)
+        energies = np.stack([mean_square(residual), fine_energy(predicted, valid)])
+        error, texture = local_mean(energies, valid, SPREAD_PX)
+        constants = np.array([*self.scatter, self.leniency, CHANCE, FOREIGN], np.float32)
+        return residual, _reweighted(weight, error, texture, *constants)
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _reweighted(
+    weight: np.ndarray,
+    error: np.ndarray,
+    texture: np.ndarray,
+    floor: np.float32,
+    share: np.float32,
+    leniency: np.float32,
+    chance: np.float32,
+    foreign: np.float32,
+) -> np.ndarray:
+    out, one = np.empty_like(weight), np.float32(1)
+    for y in range(weight.shape[0]):
+        for x in range(weight.shape[1]):
+            w = weight[y, x]
+            detail = texture[y, x] * w
+            usual = one + floor + share * detail
+            excess = max(error[y, x] * w - chance * usual - leniency * detail, np.float32(0))
+            strange = min(excess / (foreign * (chance * usual + detail)), np.float32(1e4))
+            out[y, x] = w / ((usual + excess) * (one + strange * strange))
+    return out

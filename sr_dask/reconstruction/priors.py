@@ -11,27 +11,37 @@ from sr_dask.imaging.filters import smooth
 from sr_dask.imaging.stencil import Stencil
 
 NEIGHBOURS = np.array([(0, 0), (0, 1), (1, -1), (1, 0), (1, 1)])
-TENSOR_PX = 1.0
-FLAT = 0.02
-POWER = 0.5
+TENSOR_PX = 1.0  # output px over which an edge's direction is judged
+FLAT = 0.02  # of the typical squared gradient: below it the penalty is quadratic
+PRE = 0
 
 
 @dataclass(frozen=True)
 class StructurePrior:
     """Smooths along edges and not across them, with one set of edges for all bands.
 
-    The penalty is a concave function of the eigenvalues of the structure tensor (structure tensor
-    total variation, Lefkimmiatis and others, 2015). `detail` is each plane's typical gradient.
+    The penalty is the sum of the roots of the structure tensor's eigenvalues, known as structure
+    tensor total variation. `detail` is each plane's typical step between pixels, in units of noise.
     """
 
     detail: np.ndarray
 
     def linearise(self, image: np.ndarray, strength: np.ndarray) -> Stencil:
         """The penalty's Hessian for a plane of unit detail, times `strength` at each pixel."""
-        share = self.detail**2 / (1 + self.detail**2)
+        share = self.detail**2 / (1 + self.detail**2)  # a plane of mostly noise shows no edges
         factors = (share / share.sum() / self.detail**2).astype(np.float32)
-        tensor = smooth(_gradient_products(image, factors), TENSOR_PX)
-        return Stencil(_links(_diffusion(tensor, strength, FLAT, POWER)), NEIGHBOURS)
+        tensor = smooth(
+            _gradient_products(smooth(image, PRE) if PRE else image, factors), TENSOR_PX
+        )
+        _to_diffusion(tensor, strength.astype(np.float32, copy=False), np.float32(FLAT))
+        return Stencil(_links(tensor), NEIGHBOURS)
+
+
+def uniform_prior(shape: tuple[int, int]) -> Stencil:
+    """The Hessian of half the sum of squared steps between neighbours."""
+    half_identity = np.zeros((3, shape[0] - 1, shape[1] - 1), np.float32)
+    half_identity[::2] = 0.5
+    return Stencil(_links(half_identity), NEIGHBOURS)
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -42,45 +52,46 @@ def _gradient_products(image: np.ndarray, factors: np.ndarray) -> np.ndarray:
     for b in range(bands):
         half, quarter = factors[b] * np.float32(0.5), factors[b] * np.float32(0.25)
         for y in range(height - 1):
-            nw, ne, sw, se = image[b, y], image[b, y, 1:], image[b, y + 1], image[b, y + 1, 1:]
+            upper, lower = image[b, y], image[b, y + 1]
             xx, xy, yy = out[0, y], out[1, y], out[2, y]
             for x in range(width - 1):
-                top, bottom, left, right = (
-                    ne[x] - nw[x],
-                    se[x] - sw[x],
-                    sw[x] - nw[x],
-                    se[x] - ne[x],
-                )
+                top, bottom = upper[x + 1] - upper[x], lower[x + 1] - lower[x]
+                left, right = lower[x] - upper[x], lower[x + 1] - upper[x + 1]
                 xx[x] += half * (top * top + bottom * bottom)
                 xy[x] += quarter * (top + bottom) * (left + right)
                 yy[x] += half * (left * left + right * right)
     return out
 
 
-def _diffusion(tensor: np.ndarray, strength: np.ndarray, flat: float, power: float) -> np.ndarray:
-    xx, xy, yy = tensor
-    mean, half = (xx + yy) / 2, (xx - yy) / 2
-    radius = np.sqrt(half * half + xy * xy) + np.float32(1e-12)
-    across = (mean + radius + flat) ** -power
-    along = (np.maximum(mean - radius, 0) + flat) ** -power
-    middle, slope = (across + along) / 2, (across - along) / (2 * radius)
-    return np.stack([middle + slope * half, slope * xy, middle - slope * half]) * strength[:-1, :-1]
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _to_diffusion(tensor: np.ndarray, strength: np.ndarray, flat: np.float32) -> None:
+    """In place, `strength / 2 * (tensor + flat) ** -0.5` for each 2x2 matrix."""
+    for y in range(tensor.shape[1]):
+        xx, xy, yy, factor = tensor[0, y], tensor[1, y], tensor[2, y], strength[y]
+        for x in range(len(xx)):
+            a, c = xx[x] + flat, yy[x] + flat
+            root = np.sqrt(max(a * c - xy[x] * xy[x], flat * (a + c - flat)))
+            scale = factor[x] / ((root + root) * np.sqrt(a + c + root + root))
+            xx[x], xy[x], yy[x] = (c + root) * scale, -xy[x] * scale, (a + root) * scale
 
 
-def _links(diffusion: np.ndarray) -> np.ndarray:
+@njit(cache=True, nogil=True, fastmath=True)
+def _links(half_diffusion: np.ndarray) -> np.ndarray:
     """The stencil of `gradient.T @ diffusion @ gradient`, summed over the squares."""
-    xx, xy, yy = diffusion / 2
-    entries = np.zeros((5, xx.shape[0] + 1, xx.shape[1] + 1), np.float32)
-    centre, east, south_west, south, south_east = entries
-    east[:-1, :-1] -= xx
-    east[1:, :-1] -= xx
-    south[:-1, :-1] -= yy
-    south[:-1, 1:] -= yy
-    south_east[:-1, :-1] = -xy
-    south_west[:-1, 1:] = xy
-    falling, rising = xx + yy + xy, xx + yy - xy
-    centre[:-1, :-1] += falling
-    centre[1:, 1:] += falling
-    centre[:-1, 1:] += rising
-    centre[1:, :-1] += rising
-    return entries
+    _, height, width = half_diffusion.shape
+    out = np.zeros((5, height + 1, width + 1), np.float32)
+    for y in range(height):
+        xx, xy, yy = half_diffusion[0, y], half_diffusion[1, y], half_diffusion[2, y]
+        for down in range(2):
+            sign, centre, east = np.float32(1 - 2 * down), out[0, y + down], out[1, y + down]
+            for x in range(width):
+                centre[x] += xx[x] + yy[x] + sign * xy[x]
+                east[x] -= xx[x]
+            for x in range(width):
+                centre[x + 1] += xx[x] + yy[x] - sign * xy[x]
+        south_west, south, south_east = out[2, y], out[3, y], out[4, y]
+        for x in range(width):
+            south_west[x + 1], south[x], south_east[x] = xy[x], -yy[x], -xy[x]
+        for x in range(width):
+            south[x + 1] -= yy[x]
+    return out

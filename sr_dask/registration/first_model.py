@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from sr_dask.imaging.blur import Psf
+from sr_dask.imaging.spectrum import TYPICAL_OPTICS_PX
 from sr_dask.reconstruction.calibration import LayerModel
 from sr_dask.registration.alignment import Alignment
 
-TYPICAL_OPTICS_PX = 0.3
-LEAST_NOISE_SHARE = 0.01  # of the step between pixels: no model of the camera is better than this
 NOISE_RANGE = (0.7, 10.0)  # one frame's noise over the stack's. Cloud and haze only look quiet
 
 
@@ -26,9 +27,8 @@ def first_model(alignment: Alignment, bands: tuple[int, ...]) -> LayerModel:
     typical = np.mean(
         [gradients[n] for n in order[len(order) // 4 : len(order) - len(order) // 4]], axis=0
     )
-    centre = np.median(levels, axis=0)
-    least = np.maximum(LEAST_NOISE_SHARE * np.sqrt(np.diag(typical)), 1e-6 * np.abs(centre) + 1e-12)
-    noise = np.maximum(np.median(noises, axis=0), least)
-    frame_noise = noise * np.clip(noises / noise, *NOISE_RANGE)
-    by_frame = dict(zip(alignment.placed, frame_noise, strict=True))
-    return LayerModel(bands, centre, noise, typical, Psf(TYPICAL_OPTICS_PX), frame_noise=by_frame)
+    noise = np.median(noises, axis=0)
+    model = LayerModel(bands, np.median(levels, axis=0), noise, typical, Psf(TYPICAL_OPTICS_PX))
+    model = model.with_noise(noise)
+    frame_noise = model.noise * np.clip(noises / model.noise, *NOISE_RANGE)
+    return replace(model, frame_noise=dict(zip(alignment.placed, frame_noise, strict=True)))

@@ -11,6 +11,9 @@ from sr_dask.imaging.filters import band_pass, extend, local_mean, smooth
 from sr_dask.imaging.sampling import interpolate, look_up
 
 SEARCH_MIN_SIDE_PX = 32
+BELIEF_PX = 6.0
+BELIEF = (1.1, 0.4)
+SEARCH_NOISE = 0.1
 BRIGHTNESS_PX = 3.0
 NEIGHBOURS_ALIKE = 3.0  # residuals are alike over about this many pixels
 
@@ -39,7 +42,17 @@ def search(frame: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     searcher.setPatchStride(4)
     searcher.setVariationalRefinementAlpha(40)
     flow = searcher.calc(pictures[0], pictures[1], None)  # type: ignore[call-overload]
-    return extend(np.ascontiguousarray(np.moveaxis(flow, -1, 0)), both, 32)
+    flow = np.ascontiguousarray(np.moveaxis(flow, -1, 0))
+    # The search answers everywhere. Believe it where it explains more than noise would.
+    moved, weight = (
+        interpolate(details[1][None], _centres(frame.shape) + flow)[0],
+        both.astype(np.float32),
+    )
+    before, after = local_mean(
+        np.stack([details[0] - details[1], details[0] - moved]) ** 2, weight, BELIEF_PX
+    )
+    belief = np.clip((before / (after + SEARCH_NOISE) - BELIEF[0]) / BELIEF[1], 0, 1)
+    return extend(flow * smooth(belief, BELIEF_PX / 2), both, 32)
 
 
 def refine(

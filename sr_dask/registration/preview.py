@@ -20,7 +20,7 @@ FEATHER_SHARE = 0.15  # of the shorter side, over which a frame fades in from a 
 READ_PX = 1024
 SAMPLE_PX = 256  # of each block that is read goes into the noise and gradient statistics
 SPOTS = 4
-EXTREME_SPREADS = 3.0  # ground this many robust sigmas from the frame's median may be cloud
+EXTREME_SPREADS = 3.0  # ground this many robust sigmas above the frame's median may be cloud
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Statistics:
 
     `gradients` is the covariance between bands of the step from one pixel to the next.
     `preference` (0 to 255) covers the frame in coarse cells: it is low near masked areas and
-    where the frame is unusually bright or dark. `spots` are textured, unmasked points.
+    where the frame is unusually bright. `spots` are textured, unmasked points.
     """
 
     usable_share: float
@@ -126,7 +126,7 @@ def _preference(grey: np.ndarray) -> np.ndarray:
     seen = np.isfinite(cells)
     distance = cv2.distanceTransform(seen.astype(np.uint8), cv2.DIST_L2, 3)
     feather = np.minimum(distance / (FEATHER_SHARE * min(cells.shape) + 1), 1)
-    ordinary = 1 / (1 + (np.nan_to_num(cells) / EXTREME_SPREADS) ** 4)
+    ordinary = 1 / (1 + (np.maximum(np.nan_to_num(cells), 0) / EXTREME_SPREADS) ** 4)
     return np.ceil(255 * feather * ordinary).astype(np.uint8)
 
 

@@ -8,25 +8,24 @@ from functools import partial
 
 import numpy as np
 
-from sr_dask.imaging.filters import smooth
+from sr_dask.imaging.filters import enlarge, local_mean, reduce, smooth
+from sr_dask.reconstruction import losses
 from sr_dask.reconstruction.calibration import LayerModel
 from sr_dask.reconstruction.consensus import consensus
-from sr_dask.reconstruction.fusion import DataTerm, Loss, fuse
-from sr_dask.reconstruction.losses import LocalVariance
+from sr_dask.reconstruction.fusion import DataTerm, fuse
 from sr_dask.reconstruction.optimisers import accelerated_descent
 from sr_dask.reconstruction.priors import StructurePrior
+from sr_dask.reconstruction.uncertainty import posterior_variance
 from sr_dask.reconstruction.views import Estimate, Tile
 from sr_dask.settings import Settings
 
-HALO_FRAME_PX = 20
-PRIOR_WEIGHT = 0.3
+HALO_FRAME_PX = 16
+PRIOR_WEIGHT = 0.2  # at strength 1
+SAMPLING_BLUR_PX = 0.45  # frame px: roughly how much softer the start is than the ground
 LEAST_PRIOR_SHARE = 0.01
-PASSES: tuple[tuple[Loss, int], ...] = (
-    (LocalVariance(leniency=0.5), 12),
-    (LocalVariance(leniency=0.1), 12),
-    (LocalVariance(leniency=0.0), 18),
-)
-"""For each pass over the frames, its loss and the iterations that follow it."""
+HONEST_PRIOR_WEIGHT = 0.3  # at which the prior's variance is that of the ground's detail
+PASSES = ((0.3, 15), (0.0, 24))
+"""For each pass over the frames, the loss's leniency and the iterations that follow."""
 
 
 @dataclass(frozen=True)
@@ -39,30 +38,71 @@ class MapMethod:
     rotation: np.ndarray
     detail: np.ndarray
     strength: float = 1.0
-    passes: tuple[tuple[Loss, int], ...] = PASSES
+    scatter: tuple[float, float] = (0.0, 0.0)
+    passes: tuple[tuple[float, int], ...] = PASSES
 
     @classmethod
     def of(cls, settings: Settings, model: LayerModel) -> MapMethod:
-        return cls(*model.components(), model.strength, PASSES)
+        return cls(*model.components(), model.strength, model.scatter, PASSES)
 
     def halo(self, pixel_size: float) -> int:
         return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
 
     def solve(self, tile: Tile) -> Estimate:
-        if tile.bands > 1:
-            tile = tile.changed(lambda view: replace(view, pixels=_mix(self.rotation, view.pixels)))
-        image = consensus(tile)
-        for loss, iterations in self.passes:
-            image = self.improve(tile, image, fuse(tile, image, loss), iterations)
-        return Estimate(_mix(self.rotation.T, image))
+        tile = self.rotated(tile)
+        image, data = self.reconstruct(tile)
+        sigma = np.sqrt(_mix(self.rotation.T**2, self._variance(tile, image, data)))
+        return Estimate(_mix(self.rotation.T, image), enlarge(sigma, tile.shape))
+
+    def rotated(self, tile: Tile) -> Tile:
+        if tile.bands == 1:
+            return tile
+        return tile.changed(lambda view: replace(view, pixels=_mix(self.rotation, view.pixels)))
+
+    def reconstruct(self, tile: Tile) -> tuple[np.ndarray, DataTerm]:
+        """The image of a rotated tile, and the last data term."""
+        image = start = consensus(tile)
+        for leniency, iterations in self.passes:
+            data = fuse(tile, image, losses.LocalVariance(leniency, self.scatter))
+            if image is not start:
+                # The frames' offsets follow the image, so nothing else restores the coarse
+                # contrast that the prior wears away.
+                seen, reach = (
+                    (data.density > 0).astype(np.float32),
+                    losses.OFFSET_PX * tile.pixel_size,
+                )
+                drift = local_mean(
+                    start - smooth(image, SAMPLING_BLUR_PX * tile.pixel_size), seen, reach
+                )
+                data = replace(data, pull=data.pull + data.normal(drift))
+            image = self.improve(tile, image, data, iterations)
+        return image, data
 
     def improve(self, tile: Tile, image: np.ndarray, data: DataTerm, iterations: int) -> np.ndarray:
+        """The image after some iterations on a data term that was fused about it."""
         detail = self.detail / tile.pixel_size
-        # Where all frames are doubted, the prior gives way too, or it would blur the best of them.
-        frames_worth = smooth(data.density, 1.5 * tile.pixel_size) * tile.pixel_size**2
-        strength = PRIOR_WEIGHT * self.strength * np.clip(frames_worth, LEAST_PRIOR_SHARE, 1)
+        # A lone frame contradicts nothing. Where it is doubted all the same, the prior gives way
+        # too, or it would blur the best that there is.
+        frames, weight = data.frames(tile.pixel_size)
+        share = np.where(weight > 0, 1 - (1 - np.minimum(weight, 1)) / frames, np.float32(1))
+        strength = np.float32(PRIOR_WEIGHT * self.strength) * np.maximum(share, LEAST_PRIOR_SHARE)
         prior = partial(StructurePrior(detail).linearise, strength=strength)
         return accelerated_descent(image, data, prior, 1 / detail**2, iterations)
+
+    def _variance(self, tile: Tile, image: np.ndarray, data: DataTerm) -> np.ndarray:
+        """Of each plane, at about the frames' resolution."""
+        detail = self.detail / tile.pixel_size
+        weight = np.full(tile.shape, HONEST_PRIOR_WEIGHT, np.float32)
+        stiffness = StructurePrior(detail).linearise(image, weight).entries[0] / 4
+        measurable = data.frames(tile.pixel_size)[0] / np.float32(tile.pixel_size**2)
+        density, stiffness, measurable = reduce(
+            np.stack([data.density, stiffness, measurable]), tile.cell
+        )
+        blur = tile.blurs[0] if not data.classes else data.classes[0][0]
+        return np.array(
+            [posterior_variance(blur, density, stiffness / step**2, measurable) for step in detail],
+            np.float32,
+        )
 
 
 def _mix(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:

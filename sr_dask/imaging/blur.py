@@ -53,12 +53,14 @@ class Psf:
     """A frame's point spread function: Gaussian optics of `sigma` frame px, and a square detector.
 
     A measured `kernel`, whose samples are `kernel_pitch` frame px apart, takes the place of the
-    detector; `sigma` is then any further blur.
+    detector; `sigma` is then any further blur. `detector` is the square's side: under 1 for frames
+    that were thinned out and not averaged.
     """
 
     sigma: float
     kernel: Array | None = None
     kernel_pitch: float = 1.0
+    detector: float = 1.0
 
     @classmethod
     def from_mtf(cls, at_nyquist: float) -> Psf:
@@ -76,7 +78,7 @@ class Psf:
         spline = np.sqrt(sum(np.sinc(f + alias) ** 6 for alias in range(-3, 4)))
         wanted = np.exp(-2 * (np.pi * self.sigma * pixel_size * f) ** 2) / spline
         if self.kernel is None:
-            wanted *= np.sinc(max(pixel_size, 1) * f) / np.sinc(f)
+            wanted *= np.sinc(max(pixel_size * self.detector, 1) * f) / np.sinc(f)
         radius = max(math.ceil(pixel_size * (2.5 * self.sigma + 0.5)), 2)
         taps = _fit_taps(wanted, radius)
         if self.kernel is None:

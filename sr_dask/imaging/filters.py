@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -11,19 +12,32 @@ TINY = np.float32(1e-12)
 MAD_TO_SIGMA = 1.4826
 
 
+@lru_cache(maxsize=64)
+def _gaussian(sigma: float) -> np.ndarray:
+    return cv2.getGaussianKernel(2 * math.ceil(2.5 * sigma) + 1, sigma, cv2.CV_32F)
+
+
 def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
     """Gaussian blur of each plane, cut off at 2.5 sigma, with mirrored borders."""
-    image = np.ascontiguousarray(image, np.float32)
-    size = 2 * math.ceil(2.5 * sigma) + 1
+    image, taps = np.ascontiguousarray(image, np.float32), _gaussian(sigma)
     out = np.empty_like(image)
     for index in np.ndindex(image.shape[:-2]):
-        cv2.GaussianBlur(image[index], (size, size), sigma, out[index], sigma, cv2.BORDER_REFLECT)
+        cv2.sepFilter2D(image[index], -1, taps, taps, out[index], borderType=cv2.BORDER_REFLECT)
     return out
 
 
 def local_mean(image: np.ndarray, weight: np.ndarray, sigma: float) -> np.ndarray:
     """The Gaussian-weighted mean of the pixels that have weight; 0 where there is none."""
+    if weight.min() == weight.max() > 0:
+        return smooth(image, sigma)
     return smooth(image * weight, sigma) / (smooth(weight, sigma) + TINY)
+
+
+def mix(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    """The planes that are `matrix` times the given ones, pixel by pixel."""
+    if matrix.size == 1:
+        return planes * matrix[0, 0]
+    return (matrix @ planes.reshape(len(planes), -1)).reshape(-1, *planes.shape[1:])
 
 
 def mean_square(planes: np.ndarray) -> np.ndarray:
@@ -40,8 +54,8 @@ def enlarge(planes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 
 
 def band_pass(image: np.ndarray, fine: float, coarse: float) -> np.ndarray:
-    """Detail between two Gaussian scales. NaN pixels are ignored, and come out as 0."""
-    valid = np.isfinite(image)
+    """Detail between two Gaussian scales. Pixels that are NaN in any plane come out as 0."""
+    valid = np.isfinite(image).reshape(-1, *image.shape[-2:]).all(axis=0)
     if valid.all():
         return smooth(image, fine) - smooth(image, coarse)
     weight, filled = valid.astype(np.float32), np.where(valid, image, np.float32(0))
@@ -58,6 +72,9 @@ def reduce(image: np.ndarray, factor: int) -> np.ndarray:
     for index in np.ndindex(image.shape[:-2]):
         plane = np.pad(image[index].astype(np.float32, copy=False), room, mode="edge")
         valid = np.isfinite(plane)
+        if valid.all():
+            out[index] = cv2.resize(plane, (columns, rows), interpolation=cv2.INTER_AREA)
+            continue
         total, share = (
             cv2.resize(part, (columns, rows), interpolation=cv2.INTER_AREA)
             for part in (np.where(valid, plane, np.float32(0)), valid.astype(np.float32))

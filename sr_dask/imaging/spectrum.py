@@ -12,11 +12,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.optimize import least_squares
 
+from sr_dask.imaging.blur import DETECTOR_VARIANCE, Psf
+
 BLOCK_PX = 32
 LOWEST_FREQUENCY = 0.13  # cycles a pixel. Below it, the ground strays from a power law
 TYPICAL_OPTICS_PX = 0.3
 TYPICAL_SLOPE = 2.1
 SLOPE_PULL = 0.04  # misfit in log power that a unit of slope away from the typical is worth
+WHITE_SLOPES = (0.7, 1.3)
 MAX_OPTICS_PX = 2.0
 _TAPER = np.outer(*[np.hanning(BLOCK_PX + 2)[1:-1]] * 2).astype(np.float32)
 
@@ -34,10 +37,10 @@ def block_spectra(plane: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, int
     return np.sum(np.abs(spectra) ** 2, axis=0) / np.sum(_TAPER**2), len(blocks)
 
 
-def fit_optics(power: np.ndarray, blocks: int, noise_variance: float) -> float:
-    """The sigma of the Gaussian optics in pixels, given the mean of `blocks` block spectra."""
+def fit_optics(power: np.ndarray, blocks: int, noise_variance: float) -> Psf:
+    """The PSF that explains the mean of `blocks` block spectra."""
     if not blocks or not (power > 0).all():
-        return TYPICAL_OPTICS_PX
+        return Psf(TYPICAL_OPTICS_PX)
     fx, fy = np.meshgrid(*[fft.fftfreq(BLOCK_PX)] * 2)
     used = np.hypot(fx, fy) > LOWEST_FREQUENCY
     weights = 1 / np.hypot(fx, fy)[used]  # every ring counts alike
@@ -58,5 +61,9 @@ def fit_optics(power: np.ndarray, blocks: int, noise_variance: float) -> float:
         return np.concatenate([(modelled - observed) * weights, doubts])
 
     start = [np.mean(observed) - 2, TYPICAL_SLOPE, TYPICAL_OPTICS_PX**2]
-    limits = [-np.inf, 0, 0], [np.inf, 5, MAX_OPTICS_PX**2]
-    return float(np.sqrt(least_squares(misfit, start, bounds=limits).x[2]))
+    limits = [-np.inf, 0, -DETECTOR_VARIANCE], [np.inf, 5, MAX_OPTICS_PX**2]
+    _, slope, variance = least_squares(misfit, start, bounds=limits).x
+    # A spectrum flatter than any ground's is mostly aliasing, which deblurring would amplify.
+    aliased = np.clip((WHITE_SLOPES[1] - slope) / (WHITE_SLOPES[1] - WHITE_SLOPES[0]), 0, 1)
+    missing = np.clip(max(-2 * variance / DETECTOR_VARIANCE - 1, aliased), 0, 1)
+    return Psf(float(np.sqrt(max(variance, 0)) * (1 - aliased)), detector=float(1 - missing / 2))

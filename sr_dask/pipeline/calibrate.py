@@ -33,9 +33,10 @@ FRAME_PROBE_PX = 64
 PROBE_FRAMES = 24  # the most that one probe fuses
 NOISE_ROUNDS = 3
 NOISE_SETTLED = 1.25
-PROBE_PASSES = ((0.3, 10), (0.0, 12))
+PROBE_PASSES = ((1.0, 20),)
 NOISE_PROBE_STRENGTH = 0.5
 UNTESTED_STRENGTH = 1.0
+LEAST_SCALE = 2.0  # of the probes, which must see past the frames' Nyquist frequency
 LITTLE_GAIN = 1.05
 
 
@@ -86,7 +87,7 @@ def calibrate(
     record = work / "calibration.json"
     if record.exists():
         return record.load(Calibration)
-    probe = _Prober(stack, alignment, settings.scale, registration, work, cluster)
+    probe = _Prober(stack, alignment, max(settings.scale, LEAST_SCALE), registration, work, cluster)
     done = [_calibrate_layer(probe, layer.bands, settings) for layer in stack.frames[0].layers]
     model, halves = done[0]
     gain = (
@@ -110,7 +111,8 @@ def _calibrate_layer(
         count = len(probe.stack.frames[0].band_names)
         if len(settings.noise) not in (1, count):
             raise InputError(
-                f"--noise has {len(settings.noise)} values, for {count} bands. Give one, or one a band."
+                f"--noise has {len(settings.noise)} values, for {count} bands. "
+                "Give one, or one a band."
             )
         model = model.with_noise(np.resize(settings.noise, count)[list(bands)])
     for n in range(NOISE_ROUNDS):
@@ -118,13 +120,14 @@ def _calibrate_layer(
         model = estimation.with_noise(model, found, None if settings.noise else first.noise)
         if given_psf is None:
             variance = float(before.components()[0][0] ** 2 @ (model.noise / before.noise) ** 2)
-            model = replace(model, psf=Psf(estimation.optics_of(found, variance)))
+            model = replace(model, psf=estimation.optics_of(found, variance))
         changes = [
             *(before.noise / model.noise),
             (0.3 + before.psf.sigma) / (0.3 + model.psf.sigma),
         ]
         if np.abs(np.log(changes)).max() < np.log(NOISE_SETTLED):
             break
+    model = estimation.cautious(model, blur_is_given=given_psf is not None)
     if len(probe.alignment.placed) > 2:
         found = probe("frames", _probe_frames, model, _covering)
         model = estimation.with_frames(model, found, first.frame_noise)
@@ -150,9 +153,9 @@ def _warnings(
     if gain is None:
         cause = "The frames hardly overlap, or are too few. Add frames of the same ground."
     elif not estimation.has_spread(halves):
-        cause = "All frames sample the ground at the same sub-pixel position. Add frames that are shifted."
+        cause = "All frames have the same sub-pixel position. Add frames that are shifted."
     elif gain < LITTLE_GAIN:
-        cause = "The frames are too few, too blurred or too unlike. Add frames, or use a smaller --scale."
+        cause = "The frames are too few, too blurred or too unlike. Add frames, or lower --scale."
     else:
         return ()
     return (f"The result holds no finer detail than one frame. {cause}",) * (settings.scale > 1)

@@ -10,16 +10,17 @@ import numpy as np
 from sr_dask.geometry.grid import Window
 from sr_dask.geometry.maps import FrameMap
 from sr_dask.geometry.mesh import Mesh
-from sr_dask.geometry.transforms import project
-from sr_dask.imaging.filters import reduce
+from sr_dask.geometry.transforms import centring, project
+from sr_dask.imaging.filters import mix, reduce
 from sr_dask.mosaic.fields import read_field
 from sr_dask.pipeline.scene import Region, Scene, SceneFrame
 from sr_dask.reconstruction.views import Tile, View, cell_size
-from sr_dask.registration.photometry import vignetting
+from sr_dask.registration.photometry import haze_terms, vignetting
 
 CACHE_BYTES = 96 << 20  # of views kept between passes. Frames beyond it are read again
-SMOOTH_STEP_PX = 8  # between the nodes of a map that has no displacement field
-PIN_PRIORITY = 1e4
+NODES_ALONG_FRAME = 32  # of a map that has no displacement field
+SMOOTH_STEP_PX = (4, 16)
+HARD_PIN_PRIORITY, PIN_PRIORITY = 1e4, 200.0
 SATURATED_WEIGHT = 0.02  # a clipped pixel still beats none at all
 
 
@@ -62,9 +63,11 @@ def displaced(scene: Scene, frame: SceneFrame, window: Window) -> FrameMap:
     return replace(frame.to_grid, displacement=field)
 
 
-def node_step(scene: Scene) -> int:
+def node_step(scene: Scene, frame: SceneFrame) -> int:
     """Array pixels between the nodes of a mesh that follows the scene's maps."""
-    return max(scene.fields.step // scene.reduction, 2) if scene.fields else SMOOTH_STEP_PX
+    if scene.fields:
+        return max(scene.fields.step // scene.reduction, 2)
+    return int(np.clip(min(array_window(scene, frame).shape) // NODES_ALONG_FRAME, *SMOOTH_STEP_PX))
 
 
 def read_corrected(
@@ -85,14 +88,20 @@ def read_corrected(
         terms[list(layer.bands), None, None].astype(np.float32)
         for terms in (brightness.gain, brightness.offset)
     )
+    if brightness.haze is not None:
+        to_unit = centring(frame.frame.shape) @ frame.to_grid.array_to_frame
+        terms = brightness.haze[list(layer.bands)].T
+        haze = Mesh.over(window, 16, lambda xy: haze_terms(project(to_unit, xy)) @ terms)
+        offset = offset + haze.dense(window.shape)
     if any(brightness.vignette):
         own, pinned = Mesh.over(window, 16, lambda xy: _light(scene, frame, xy)).dense(window.shape)
         values = (values * gain / own + offset) * pinned
         weight *= (own / pinned) ** 2
     else:
         values = values * gain + offset
-    centred = np.where(valid, values - scene.centre[:, None, None], np.float32(0))
-    return np.tensordot(scene.mix, centred, 1), weight
+    values -= scene.centre[:, None, None]
+    np.copyto(values, 0, where=~valid)
+    return mix(scene.mix, values), weight
 
 
 def _reference_index(scene: Scene) -> int | None:
@@ -124,7 +133,7 @@ def _load_view(scene: Scene, frame: SceneFrame, tile: Window) -> View | None:
     pixels, weight = read_corrected(scene, frame, window)
     if not weight.any():
         return None
-    to_grid, step = displaced(scene, frame, window), node_step(scene)
+    to_grid, step = displaced(scene, frame, window), node_step(scene, frame)
     to_tile = Mesh.over(window, step, lambda xy: to_grid.forward(xy) - tile.origin)
     from_tile = Mesh.over(extent, step * cell, lambda xy: to_grid.inverse(xy) - window.origin)
     in_array = np.moveaxis(from_tile.nodes, 0, -1) + window.origin
@@ -151,5 +160,5 @@ def _priority(scene: Scene, frame: SceneFrame, xy: np.ndarray) -> np.ndarray:
     preference = Mesh(cells[None] / np.float32(255), side, (side / 2, side / 2)).at(xy)[..., 0]
     priority = frame.merit * central * (preference + 1e-2)
     if frame.index == _reference_index(scene):
-        priority += PIN_PRIORITY * (1 if scene.hard_pin else central**4)
+        return priority + (HARD_PIN_PRIORITY if scene.hard_pin else PIN_PRIORITY * central**4)
     return priority

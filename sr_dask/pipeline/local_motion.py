@@ -2,7 +2,7 @@
 
 Each round fuses the frames into a grey guide, then moves every frame toward that guide. All frames
 follow one guide, so their fields agree across the whole mosaic. Early rounds work on reduced
-frames and search widely. Late ones compare each frame with a super-resolved guide, which predicts
+frames and search widely. The last compares each frame with a super-resolved guide, which predicts
 its aliasing.
 """
 
@@ -40,10 +40,10 @@ PARALLAX_PX = 0.12  # tie errors above this, in a camera's frames, mean relief
 COARSEST_PX = 800  # the first round's frames are reduced to about this
 RELIEF_STEP, JITTER_STEP = 4, 16  # frame px between nodes
 GUIDE_PASSES = ((0.3, 8), (0.0, 10))
-RELIEF_WINDOWS = ((8.0, 0.3), (4.0, 0.2), (2.0, 0.15))
+# Windows of `flow.refine`. Narrower ones, or more rounds, fit noise and lose on real frames.
+RELIEF_WINDOWS = ((8.0, 0.3), (4.0, 0.15))
+SHARP_WINDOWS = ((6.0, 0.2), (3.0, 0.1))
 JITTER_WINDOWS = ((32.0, 0.2), (16.0, 0.05))
-SHARP_ROUNDS = 2
-SEARCH_ROUNDS = 1
 
 
 @dataclass(frozen=True)
@@ -105,9 +105,9 @@ def _schedule(stack: Stack, network: Network) -> tuple[int, list[_Round]]:
         return JITTER_STEP, [_Round(1, JITTER_WINDOWS)]
     side = max(max(placement.shape) for placement in network.placements.values())
     octaves = int(np.clip(np.ceil(np.log2(side / COARSEST_PX)), 0, 3))
-    reductions = [2**octaves] * SEARCH_ROUNDS + [2**n for n in range(octaves, -1, -1)]
+    reductions = [2**n for n in range(octaves, -1, -1)]
     rounds = [_Round(r, RELIEF_WINDOWS, search=True) for r in reductions]
-    return RELIEF_STEP, rounds + [_Round(1, RELIEF_WINDOWS, sharp=True)] * SHARP_ROUNDS
+    return RELIEF_STEP, [*rounds, _Round(1, SHARP_WINDOWS, sharp=True)]
 
 
 def _run_round(
@@ -174,7 +174,7 @@ def _fuse_guide(job: _GuideJob) -> None:
     if job.method:
         image, seen = job.method.solve(tile).image, tile.coverage() > 0
     else:
-        image, _, seen = vote(replace(tile, pixel_size=1))
+        image, seen = vote(replace(tile, pixel_size=1))
     core = job.core.within(job.region.window)
     job.guide.array(writable=True)[job.core.slices] = core.take(np.where(seen, image[0], np.nan))
 
@@ -189,7 +189,7 @@ def _fit_field(job: _FlowJob) -> float:
     pixels, weight = read_corrected(scene, frame, window)
     seen = np.where(weight > 0, pixels[0], np.float32("nan"))
     predicted = _predict(
-        job, Mesh.over(window, node_step(scene), to_guide.forward).dense(window.shape)
+        job, Mesh.over(window, node_step(scene, frame), to_guide.forward).dense(window.shape)
     )
     moved = np.zeros((2, *window.shape), np.float32)
     if job.plan.search:

@@ -53,7 +53,7 @@ class _LinkJob:
 
 def describe_frames(stack: Stack, work: Location, cluster: Cluster) -> dict[int, Description]:
     """Write each frame's preview. Frames that are wholly masked are not in the answer."""
-    size = int(np.clip(SIGNATURE_BUDGET // len(stack.frames), 32, 1000))
+    size = int(np.clip(SIGNATURE_BUDGET // len(stack.frames), 32, 500))
     jobs = [
         _DescribeJob(stack.pixels, k, frame, work / "previews", 0 if frame.stated else size)
         for k, frame in enumerate(stack.frames)
@@ -74,7 +74,7 @@ def link_pairs(
     use_features: bool,
 ) -> list[Link]:
     """Match the pairs, from where `placements` put them if there are any."""
-    most = int(np.clip(TIE_BUDGET // max(len(pairs), 1), 16, 200))
+    most = int(np.clip(TIE_BUDGET // max(len(pairs), 1), 16, 120))
     jobs = []
     for a, b in pairs:
         guess = FrameMap(placements[a], pin=placements[b]) if placements else None

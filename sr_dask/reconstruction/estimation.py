@@ -7,8 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.optimize import nnls
 
+from sr_dask.imaging.blur import Psf
 from sr_dask.imaging.spectrum import fit_optics
 from sr_dask.reconstruction.calibration import LayerModel
 from sr_dask.reconstruction.probes import RINGS, STRENGTHS, FrameProbe, HalvesProbe, NoiseProbe
@@ -18,9 +20,16 @@ TEXTURE_BINS = 8
 BLOCK_MEDIAN = 0.98  # a block's variance has this median on noise of unit variance
 MOST_NOISE_DROP = 4.0  # in one round
 UNCONFIRMED_NOISE = 0.5  # share of one frame's apparent noise that is taken as such, not as texture
-NEAR_BEST = 1.01  # held-out error within which the strongest prior is taken
+STRENGTH_MARGIN = 1.5
+STRENGTH_RANGE = (0.5, 1.5)
+SHARED_ERROR = 8.0  # noise variances for each unit of scatter: such errors do not average out
+MOST_SHARED_ERROR = 4.0
+MOST_TEXTURE_SHARE = 0.1  # more than this is local, and the robust weights see to it there
 BLUR_DOUBT = 200.0  # evidence at which half of a frame's measured extra blur is believed
+LEAST_VARIANCE = 0.5  # of one frame, over the stack's
+BLUR_CAUTION = 3.5
 FRC_THRESHOLD = 1 / 7  # the fixed criterion of Fourier ring correlation
+LIGHTING_GAIN = 0.25  # coarser rings show lighting and season, not resolution
 SAME_PHASE = 0.9
 
 
@@ -49,17 +58,30 @@ def with_noise(
     return replace(model.with_noise(noise), scatter=scatter)
 
 
-def optics_of(probes: Sequence[NoiseProbe], noise_variance: float) -> float:
+def optics_of(probes: Sequence[NoiseProbe], noise_variance: float) -> Psf:
     blocks = sum(probe.blocks for probe in probes)
     return fit_optics(
         sum((p.power for p in probes), np.zeros(1)) / max(blocks, 1), blocks, noise_variance
     )
 
 
+def cautious(model: LayerModel, *, blur_is_given: bool) -> LayerModel:
+    """Less blur to undo where frames differ beyond noise: deblurring would amplify the differences,
+    and too wide a blur costs far more than too narrow a one."""
+    floor, share = model.scatter
+    sigma = model.psf.sigma / (1 + BLUR_CAUTION * share)
+    psf = model.psf if blur_is_given else replace(model.psf, sigma=sigma)
+    floor += min(SHARED_ERROR * share, MOST_SHARED_ERROR)
+    return replace(model, psf=psf, scatter=(floor, min(share, MOST_TEXTURE_SHARE)))
+
+
 def with_frames(
-    model: LayerModel, probes: Sequence[Sequence[FrameProbe]], ceilings: dict[int, np.ndarray]
+    model: LayerModel, probes: Sequence[Sequence[FrameProbe]], apparent: dict[int, np.ndarray]
 ) -> LayerModel:
-    """The model with each frame's own noise and blur, relative to the others in its probes."""
+    """The model with each frame's own noise and blur, relative to the others in its probes.
+
+    `apparent` is the noise that each frame shows by itself, texture included.
+    """
     ratios, sums = defaultdict(list), defaultdict(lambda: np.zeros(2))  # type: ignore[var-annotated]
     for probe in filter(None, probes):
         typical = np.median([frame.variance for frame in probe], axis=0) + 1e-6
@@ -70,49 +92,44 @@ def with_frames(
                 frame.blur_numerator - middle * frame.blur_denominator,
                 frame.blur_denominator,
             )
-    noise = dict(model.frame_noise)
+    noise, usual = {}, np.median(list(apparent.values()), axis=0)
     for k, ratio in ratios.items():
-        # Differing from the others is no proof of noise: the frame must look noisy by itself too.
-        measured = model.noise * np.sqrt(np.maximum(np.median(ratio, axis=0), 0.5))
-        noise[k] = np.minimum(measured, np.maximum(ceilings[k], model.noise))
+        # Differing from the others is no proof of noise, and nor is a rough look: it takes both.
+        by_others = np.median(ratio, axis=0)
+        by_itself = 1 + (apparent[k] ** 2 - usual**2) / model.noise**2
+        agreed = np.median([by_others, by_itself, np.ones_like(by_itself)], axis=0)
+        noise[k] = model.noise * np.sqrt(np.maximum(agreed, LEAST_VARIANCE))
     blur = {k: float(top / (bottom + BLUR_DOUBT)) for k, (top, bottom) in sums.items()}
     return replace(model, frame_noise=noise, frame_blur=blur)
 
 
 def best_strength(probes: Sequence[HalvesProbe]) -> float:
-    """The strongest prior that predicts held-out frames nearly as well as any.
+    """Somewhat above the strength that best predicts held-out frames.
 
-    The plain minimum errs on the weak side, where a mistake costs far more.
+    That test is blind to what no frame samples, so it errs on the weak side, where a mistake
+    costs far more.
     """
     errors = np.sum([probe.errors for probe in probes], axis=0)
-    if DEBUG:
-        print(np.round(errors / errors.min(), 3))
-    best = int(errors.argmin())
-    rising = np.maximum.accumulate(errors[best:])
-    return float(np.exp(np.interp(NEAR_BEST * errors[best], rising, np.log(STRENGTHS[best:]))))
-
-
-DEBUG = False
+    fine = np.linspace(0, len(STRENGTHS) - 1, 101)
+    best = fine[CubicSpline(np.arange(len(errors)), np.log(errors + 1e-12))(fine).argmin()]
+    return float(np.clip(STRENGTH_MARGIN * STRENGTHS[0] * 2**best, *STRENGTH_RANGE))
 
 
 def resolution_gain(probes: Sequence[HalvesProbe], pixel_size: float) -> float:
     """Where the halves' Fourier ring correlation falls to 1/7, over the frames' Nyquist frequency.
 
-    Frames with no sub-pixel spread share their aliasing, which correlates but is no detail.
+    Halves with like sub-pixel positions share aliasing, which correlates but is no detail. So the
+    correlation is counted from its lowest value beyond Nyquist. Nor can n frames give more than
+    the root of n.
     """
     cross, first, second = np.sum([probe.rings for probe in probes], axis=0)
     correlation = cross / np.sqrt(first * second + 1e-30)
-    if DEBUG:
-        print(np.round(correlation, 2), [round(p.sameness, 2) for p in probes])
-    centres = (np.arange(RINGS) + 0.5) / RINGS
-    lost = np.flatnonzero(correlation[2:] < FRC_THRESHOLD) + 2
-    cut = 1.0
-    if len(lost):
-        pair = [lost[0], lost[0] - 1]
-        cut = float(
-            np.interp(FRC_THRESHOLD, np.maximum.accumulate(correlation[pair]), centres[pair])
-        )
-    return min(cut * pixel_size, np.inf if has_spread(probes) else 1.0)
+    gains = (np.arange(RINGS) + 0.5) / RINGS * pixel_size
+    floor = max(correlation[gains > 1].min(initial=1), 0)
+    falling = np.minimum.accumulate(np.where(gains < LIGHTING_GAIN, 1, correlation))
+    cut = np.interp(-(floor + FRC_THRESHOLD * (1 - floor)), -falling, gains)
+    most = max(probe.frames for probe in probes) ** 0.5 if has_spread(probes) else 1.0
+    return float(min(cut, most))
 
 
 def has_spread(probes: Sequence[HalvesProbe]) -> bool:

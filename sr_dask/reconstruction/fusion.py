@@ -63,10 +63,14 @@ def compare(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A view's positions, its prediction from the blurred image, and its weights.
 
-    Samples within `margin` of the tile's edge depend on pixels outside it, and get no weight.
+    Samples within `margin` of the tile's edge depend on pixels outside it. They get no weight,
+    and no residual.
     """
     xy = view.positions()
-    return xy, sample(blurred, xy), view.weight * inside(xy, blurred.shape, margin)
+    within = inside(xy, blurred.shape, margin)
+    predicted = sample(blurred, xy)
+    np.copyto(predicted, view.pixels, where=~within)
+    return xy, predicted, view.weight * within
 
 
 def fuse(tile: Tile, image: np.ndarray, loss: Loss) -> DataTerm:

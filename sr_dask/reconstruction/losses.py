@@ -46,7 +46,7 @@ class LocalVariance:
     ) -> tuple[np.ndarray, np.ndarray]:
         if view.pinned:
             return residual, weight
-        valid = (weight > 0).astype(np.float32)
+        valid = (view.weight > 0).astype(np.float32)
         residual = residual - local_mean(residual, valid, OFFSET_PX)
         energies = np.stack([mean_square(residual), fine_energy(predicted, valid)])
         error, texture = local_mean(energies, valid, SPREAD_PX)

@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from numba import njit
 
-from sr_dask.imaging.stencil import Stencil
 from sr_dask.reconstruction.fusion import DataTerm
 
 RELINEARISE_EVERY = 6  # iterations. The prior's weights settle much sooner than the image
 MAX_MOMENTUM = 0.9
 
 
+class Quadratic(Protocol):
+    """A symmetric matrix on images, such as a `Stencil`."""
+
+    def apply(self, image: np.ndarray) -> np.ndarray: ...
+
+    def row_sums(self) -> np.ndarray: ...
+
+
 def accelerated_descent(
     image: np.ndarray,
     data: DataTerm,
-    prior: Callable[[np.ndarray], Stencil],
+    prior: Callable[[np.ndarray], Quadratic],
     prior_factors: np.ndarray,
     iterations: int,
 ) -> np.ndarray:

@@ -7,32 +7,59 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from sr_dask.imaging.filters import smooth
+from sr_dask.imaging.filters import TINY, smooth
 from sr_dask.imaging.stencil import Stencil
 
 NEIGHBOURS = np.array([(0, 0), (0, 1), (1, -1), (1, 0), (1, 1)])
 TENSOR_PX = 1.0  # output px over which an edge's direction is judged
+SECOND_ORDER = 0.8  # its share of the penalty
 FLAT = 0.02  # of the typical squared gradient: below it the penalty is quadratic
-PRE = 0
+
+
+@dataclass(frozen=True)
+class SteeredPenalty:
+    """A first-order penalty `A`, mixed with the second-order one `A @ inv(diag(A)) @ A`.
+
+    The second costs nothing on a ramp and little on a thin line, which the first alone flattens.
+    """
+
+    first_order: Stencil
+    factor: np.ndarray
+
+    @classmethod
+    def of(cls, first_order: Stencil) -> SteeredPenalty:
+        return cls(first_order, np.float32(SECOND_ORDER) / (first_order.entries[0] + TINY))
+
+    def apply(self, image: np.ndarray) -> np.ndarray:
+        inner = self.first_order.apply(image)
+        inner *= self.factor
+        inner += np.float32(1 - SECOND_ORDER) * image
+        return self.first_order.apply(inner)
+
+    def row_sums(self) -> np.ndarray:
+        magnitudes = Stencil(np.abs(self.first_order.entries), NEIGHBOURS)
+        return SteeredPenalty(magnitudes, self.factor).apply(np.ones_like(self.factor)[None])[0]
 
 
 @dataclass(frozen=True)
 class StructurePrior:
     """Smooths along edges and not across them, with one set of edges for all bands.
 
-    The penalty is the sum of the roots of the structure tensor's eigenvalues, known as structure
-    tensor total variation. `detail` is each plane's typical step between pixels, in units of noise.
+    The first-order penalty is the sum of the roots of the structure tensor's eigenvalues, known as
+    structure tensor total variation. `detail` is each plane's typical step between pixels, in units
+    of noise.
     """
 
     detail: np.ndarray
 
-    def linearise(self, image: np.ndarray, strength: np.ndarray) -> Stencil:
+    def linearise(self, image: np.ndarray, strength: np.ndarray) -> SteeredPenalty:
         """The penalty's Hessian for a plane of unit detail, times `strength` at each pixel."""
+        return SteeredPenalty.of(self.first_order(image, strength))
+
+    def first_order(self, image: np.ndarray, strength: np.ndarray) -> Stencil:
         share = self.detail**2 / (1 + self.detail**2)  # a plane of mostly noise shows no edges
         factors = (share / share.sum() / self.detail**2).astype(np.float32)
-        tensor = smooth(
-            _gradient_products(smooth(image, PRE) if PRE else image, factors), TENSOR_PX
-        )
+        tensor = smooth(_gradient_products(image, factors), TENSOR_PX)
         _to_diffusion(tensor, strength.astype(np.float32, copy=False), np.float32(FLAT))
         return Stencil(_links(tensor), NEIGHBOURS)
 

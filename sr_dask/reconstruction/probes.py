@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from functools import partial
+
 import cv2
 import numpy as np
 from scipy import fft
@@ -26,7 +28,7 @@ BLOCK_PX = 6  # frame px over which residuals are averaged
 RIM_PX = 3  # frame px at the edge of what was seen, which are not judged
 HIGH_PASS_PX = 3.0
 HIGH_PASS_KEEPS = 0.974  # of white noise's variance
-STRENGTHS = 2.0 ** np.arange(-2, 4)
+STRENGTHS = 2.0 ** np.arange(-2, 2)
 TRIAL_ITERATIONS = 12
 LINEAR_ITERATIONS = 40
 RINGS = 24  # from zero to the output's Nyquist frequency
@@ -66,12 +68,17 @@ class HalvesProbe:
     errors: Array
     rings: Array
     sameness: float
+    frames: int
+
+
+def _if_among(frames: set[int], view: View) -> View | None:
+    return view if view.frame in frames else None
 
 
 def _halves(tile: Tile) -> list[Tile]:
     frames = [view.frame for view in tile.views]
     return [
-        tile.changed(lambda view, kept=set(half): view if view.frame in kept else None)  # type: ignore[misc]
+        tile.changed(partial(_if_among, set(half)))
         for half in (frames[0::2], frames[1::2])
         if len(frames) > 1
     ]
@@ -169,7 +176,9 @@ def probe_halves(tile: Tile, method: MapMethod) -> HalvesProbe | None:
         for n, strength in enumerate(STRENGTHS):
             trial = replace(method, strength=strength).improve(used, image, data, TRIAL_ITERATIONS)
             errors[n] += test.misfit_after(trial - image)
-    return HalvesProbe(errors, _rings(images, judged, tile.pixel_size), _sameness(tile))
+    return HalvesProbe(
+        errors, _rings(images, judged, tile.pixel_size), _sameness(tile), int(tile.coverage().max())
+    )
 
 
 def _linear_image(tile: Tile, image: np.ndarray, data: DataTerm, method: MapMethod) -> np.ndarray:

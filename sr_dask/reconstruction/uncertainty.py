@@ -29,6 +29,6 @@ def posterior_variance(
     response = (blur.response(FREQUENCIES) * np.outer(spline, spline)).ravel()[order] ** 2
     measured = np.arange(len(order)) / len(order) < np.maximum(SHARES, 0.02)[:, None]
     precision = np.exp(LOG_RATIOS)[:, None] * (measured * response)[:, None] + roughness[order]
-    table = Mesh(np.mean(1 / precision, axis=2, dtype=np.float32)[None], 1)
+    table = Mesh(np.array([np.mean(1 / precision, axis=2)], np.float32), 1)
     column = (np.log(density / smoothing + 1e-20) - LOG_RATIOS[0]) / (LOG_RATIOS[1] - LOG_RATIOS[0])
     return table.at(np.stack([column, measurable * (len(SHARES) - 1)], axis=-1))[..., 0] / smoothing

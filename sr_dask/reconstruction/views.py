@@ -12,7 +12,7 @@ from sr_dask.geometry.grid import Shape, Window
 from sr_dask.geometry.mesh import Mesh
 from sr_dask.imaging.blur import Blur
 from sr_dask.imaging.filters import extend
-from sr_dask.imaging.sampling import interpolate, look_up
+from sr_dask.imaging.sampling import inside, interpolate, look_up
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,10 @@ class View:
 
     def seen(self) -> np.ndarray:
         """Which pixels of the extent lie in an unmasked pixel of the frame."""
-        return look_up(self.weight > 0, self.from_tile.dense(self.extent.shape))
+        valid = self.weight > 0
+        if valid.all() and inside(self.from_tile.nodes, valid.shape, 0.01).all():
+            return np.ones(self.extent.shape, bool)
+        return look_up(valid, self.from_tile.dense(self.extent.shape))
 
     def warped(self, cell: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Bicubic values over the extent in squares of `cell` pixels, and which the frame sees."""

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
+from scipy.spatial import KDTree
 
 from sr_dask.geometry.transforms import fit, from_opencv, project
 from sr_dask.imaging.filters import band_pass, erode, smooth
 
-MAX_FEATURES = 3000
+MAX_FEATURES = 2000
 MIN_SIDE_PX = 24
 RATIO = 0.8  # Lowe's test
 GUIDED_RATIO = 0.9  # among features near the predicted place, rivals are few
@@ -63,9 +64,12 @@ def match(a: Features, b: Features, shape: tuple[int, ...]) -> np.ndarray | None
     if matrix is None:
         return None
     predicted, found = project(matrix, a.xy).astype(np.float32), b.xy.astype(np.float32)
-    for axis in range(2):
-        likeness *= np.abs(predicted[:, None, axis] - found[None, :, axis]) < 10 * tolerance
-    guided = _estimate(a.xy, b.xy, likeness, GUIDED_RATIO, tolerance)
+    near = KDTree(np.nan_to_num(predicted).clip(-1e6, 1e6)).sparse_distance_matrix(
+        KDTree(found), 5 * tolerance, output_type="ndarray"
+    )
+    nearby = np.zeros_like(likeness)
+    nearby[near["i"], near["j"]] = likeness[near["i"], near["j"]]
+    guided = _estimate(a.xy, b.xy, nearby, GUIDED_RATIO, tolerance)
     return matrix if guided is None else guided
 
 

@@ -12,8 +12,8 @@ from sr_dask.imaging.sampling import interpolate, look_up
 
 SEARCH_MIN_SIDE_PX = 32
 BELIEF_PX = 6.0
-BELIEF = (1.1, 0.4)
-SEARCH_NOISE = 0.1
+BELIEF = (1.1, 1.5)  # ratios of the error before and after a search: from doubted to believed
+SEARCH_NOISE = 0.1  # noise variances that even a perfect search leaves
 BRIGHTNESS_PX = 3.0
 NEIGHBOURS_ALIKE = 3.0  # residuals are alike over about this many pixels
 
@@ -37,7 +37,7 @@ def search(frame: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     contrast = np.sqrt(smooth(details[0] ** 2 + details[1] ** 2, 8.0) / 2) + 2  # in units of noise
     pictures = [np.clip(128 + 40 * d / contrast, 0, 255).astype(np.uint8) for d in details]
     searcher = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
-    searcher.setFinestScale(0)
+    searcher.setFinestScale(1)  # at full size it would follow aliasing; `refine` does the rest
     searcher.setPatchSize(12)
     searcher.setPatchStride(4)
     searcher.setVariationalRefinementAlpha(40)
@@ -51,7 +51,7 @@ def search(frame: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     before, after = local_mean(
         np.stack([details[0] - details[1], details[0] - moved]) ** 2, weight, BELIEF_PX
     )
-    belief = np.clip((before / (after + SEARCH_NOISE) - BELIEF[0]) / BELIEF[1], 0, 1)
+    belief = np.clip((before / (after + SEARCH_NOISE) - BELIEF[0]) / (BELIEF[1] - BELIEF[0]), 0, 1)
     return extend(flow * smooth(belief, BELIEF_PX / 2), both, 32)
 
 

@@ -101,7 +101,7 @@ def by_content(signatures: Mapping[int, np.ndarray]) -> list[Pair]:
     descriptors = np.sqrt(np.concatenate(list(signatures.values())), dtype=np.float32)
     cv2.setRNGSeed(0)
     index = cv2.flann.Index(descriptors, {"algorithm": 1, "trees": 4})
-    nearest, squared = index.knnSearch(descriptors, 8, params={"checks": 64})
+    nearest, squared = index.knnSearch(descriptors, 8, params={"checks": 32})
     # A neighbour counts by how much nearer it is than the furthest, which stands for chance.
     merit = np.maximum(1 - squared / (squared[:, -1:] + 1e-6) - 0.2, 0) ** 2
     pairs, start = [], 0

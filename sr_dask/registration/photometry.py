@@ -1,4 +1,4 @@
-"""Gain, offset and vignetting: one robust adjustment that makes all frames equally bright."""
+"""Gain, offset, haze and vignetting: one robust adjustment that makes all frames equally bright."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 from sr_dask.geometry.grid import Shape
+from sr_dask.geometry.transforms import centring, project
 from sr_dask.imaging.filters import band_pass, reduce, robust_sigma
 from sr_dask.records import Array
 from sr_dask.registration.preview import Preview
@@ -19,6 +20,8 @@ CELLS = 64  # about this many samples from each overlap
 MIN_CORRELATION = 0.7  # of a cell's texture in the two frames: below it, cloud or changed ground
 GAIN_SIGMA = 0.7  # of the weak prior on log gain that stops a long survey from drifting
 VIGNETTE_SIGMA = 0.5
+CELL_BUDGET = 400_000  # in the adjustment of offsets, for all links together
+HAZE_SIGMA = 0.3  # of the weak prior on haze, as a share of the ground's contrast
 MAX_GAIN = 8.0
 
 
@@ -26,23 +29,37 @@ MAX_GAIN = 8.0
 class Samples:
     """Cells that two frames share. The first axis of each array is the frame.
 
-    `mean` and `contrast` are (2, cells, bands), `squared_radius` (2, cells) is 1 at a corner, and
-    `alike` (cells, bands) says where the two show the same texture.
+    `mean` and `contrast` are (2, cells, bands), and `alike` (cells, bands) says where the two
+    show the same texture. `place` (2, cells, 2) has 0 at a frame's centre and its corners 1 away.
     """
 
     mean: Array
     contrast: Array
-    squared_radius: Array
+    place: Array
     alike: Array
+
+    @property
+    def squared_radius(self) -> np.ndarray:
+        return np.minimum(np.sum(self.place**2, axis=-1), 1)
 
 
 @dataclass(frozen=True)
 class Brightness:
-    """`value * gain / vignetting + offset` is the mosaic's brightness, for each band."""
+    """`value * gain / vignetting + offset + haze` is the mosaic's brightness, for each band.
+
+    `haze` (bands, 5) holds the coefficients of `haze_terms`.
+    """
 
     gain: Array
     offset: Array
     vignette: tuple[float, float] = (0.0, 0.0)
+    haze: Array | None = None
+
+
+def haze_terms(place: np.ndarray) -> np.ndarray:
+    """The smooth shapes (..., 5), of about zero mean, by which a frame's offset may vary."""
+    x, y = place[..., 0], place[..., 1]
+    return np.stack([x, y, x * x - 1 / 6, x * y, y * y - 1 / 6], axis=-1)
 
 
 def vignetting(terms: Sequence[float], shape: Shape, xy: np.ndarray) -> np.ndarray:
@@ -68,25 +85,21 @@ def compare_brightness(a: Preview, b: Preview, a_to_b: PointMap) -> Samples:
     planes = [both for p, q in zip(first, second, strict=True) if (both := overlaid(p, q, small))]
     if not planes:
         none = np.empty((2, 0, len(first)), np.float32)
-        return Samples(none, none, none[..., 0], none[0] > 0)
+        return Samples(none, none, np.empty((2, 0, 2)), none[0] > 0)
     pair, window = np.array([both[:2] for both in planes]).swapaxes(0, 1), planes[0][2]
     pair[:, :, ~np.isfinite(pair).all(axis=(0, 1))] = np.nan
     cell = max(int(np.sqrt(np.isfinite(pair[0, 0]).sum() / CELLS)), 6)
     mean = reduce(pair, cell)
-    detail = np.array([[band_pass(plane, 1.0, 4.0) for plane in frame] for frame in pair])
+    detail = band_pass(pair, 1.0, 4.0)
     energy, product = reduce(detail**2, cell), reduce(detail[0] * detail[1], cell)
     keep = np.isfinite(mean).all(axis=(0, 1))
     here = (np.argwhere(keep)[:, ::-1] + 0.5) * cell + window.origin
-    centres = [np.array(preview.thumbnail.shape[:0:-1]) / 2 for preview in (a, b)]
-    radii = [
-        np.minimum(np.sum((xy - centre) ** 2, axis=1) / (centre @ centre), 1)
-        for xy, centre in zip((here, small(here)), centres, strict=True)
-    ]
+    places = [project(centring(p.thumbnail.shape[1:]), xy) for p, xy in ((a, here), (b, small(here)))]
     alike = product > MIN_CORRELATION * np.sqrt(energy[0]) * np.sqrt(energy[1])
     return Samples(
         mean[..., keep].swapaxes(1, 2),
         np.sqrt(energy[..., keep]).swapaxes(1, 2),
-        np.array(radii, np.float32),
+        np.array(places, np.float32),
         alike[:, keep].T,
     )
 
@@ -109,15 +122,23 @@ def adjust_brightness(
         own = [samples for a, b, samples in links if cameras[a] == cameras[b] == camera]
         terms[cameras == camera] = _fit_vignette(own)
     gain, offset = np.ones((count, bands)), np.zeros((count, bands))
+    haze = np.zeros((count, bands, 5))
     if links:
         pairs = np.array([link[:2] for link in links])
         flat = [_devignetted(samples, terms[[a, b]]) for a, b, samples in links]
         groups = _groups(pairs, count)
         for band in range(bands):
-            gain[:, band], offset[:, band] = _adjust_band(pairs, flat, band, count)
+            gain[:, band] = _adjust_gains(pairs, flat, band, count)
+            fields = _adjust_offsets(pairs, flat, band, gain[:, band], reference)
+            offset[:, band], haze[:, band] = fields[:, 0], fields[:, 1:]
+            before = gain[:, band].copy()
             for group in groups:
                 _anchor(gain[:, band], offset[:, band], levels[:, band], group, reference)
-    return [Brightness(gain[k], offset[k], (terms[k, 0], terms[k, 1])) for k in range(count)]
+            haze[:, band] *= (gain[:, band] / before)[:, None]
+    return [
+        Brightness(gain[k], offset[k], (terms[k, 0], terms[k, 1]), haze[k] if haze[k].any() else None)
+        for k in range(count)
+    ]
 
 
 def _groups(pairs: np.ndarray, count: int) -> list[np.ndarray]:
@@ -174,29 +195,43 @@ def _fit_vignette(links: Sequence[Samples]) -> np.ndarray:
 def _devignetted(samples: Samples, terms: np.ndarray) -> Samples:
     light = np.array([_falloff(*side) for side in zip(terms, samples.squared_radius, strict=True)])
     mean, contrast = samples.mean / light[..., None], samples.contrast / light[..., None]
-    return Samples(mean, contrast, samples.squared_radius, samples.alike)
+    return Samples(mean, contrast, samples.place, samples.alike)
 
 
-def _adjust_band(
-    pairs: np.ndarray, links: Sequence[Samples], band: int, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Gains from contrast, then offsets from means. Ratios of contrast treat both frames alike,
-    where regressing one on the other would shrink every gain."""
+def _adjust_gains(pairs: np.ndarray, links: Sequence[Samples], band: int, count: int) -> np.ndarray:
+    """Ratios of contrast treat two frames alike. Regressing one on the other would shrink gains."""
     ratios = []
     for samples in links:
         first, second = samples.contrast[:, samples.alike[:, band], band]
         ratios.append(_centre(np.log(second / first), 0.03))
-    log_gain = _solve_differences(pairs, np.array(ratios), count, GAIN_SIGMA)
-    gain = np.exp(np.clip(log_gain, -np.log(MAX_GAIN), np.log(MAX_GAIN)))
-    unit = float(np.median([samples.mean[..., band].std() for samples in links])) or 1.0
-    steps = []
-    for (a, b), samples in zip(pairs, links, strict=True):
-        alike = samples.alike[:, band]
-        first, second = samples.mean[:, alike if alike.any() else slice(None), band]
-        steps.append(
-            _centre((gain[b] * second - gain[a] * first) / unit, 0.03 if alike.any() else 1)
-        )
-    return gain, unit * _solve_differences(pairs, np.array(steps), count, 1e3)
+    rows = np.repeat(np.arange(len(pairs)), 2)
+    design = sparse.csr_array((np.tile([1.0, -1.0], len(pairs)), (rows, pairs.ravel())), (len(pairs), count))
+    log_gain = _robust_solve(design, *np.array(ratios).T, np.full(count, GAIN_SIGMA))
+    return np.exp(np.clip(log_gain, -np.log(MAX_GAIN), np.log(MAX_GAIN)))
+
+
+def _adjust_offsets(
+    pairs: np.ndarray, links: Sequence[Samples], band: int, gain: np.ndarray, reference: int | str | None
+) -> np.ndarray:
+    """(frames, 6): the offset, then the haze terms. A reference frame has no haze."""
+    every = -(-CELLS * len(links) // CELL_BUDGET)
+    frames = np.concatenate([np.tile(p, (len(s.alike[::every]), 1)) for p, s in zip(pairs, links, strict=True)])
+    mean = np.concatenate([s.mean[:, ::every, band] for s in links], axis=1) * gain[frames.T]
+    place = np.concatenate([s.place[:, ::every] for s in links], axis=1)
+    alike = np.concatenate([s.alike[::every, band] for s in links])
+    contrast = np.concatenate([s.contrast[0, ::every, band] for s in links])
+    unit = float(np.hypot(np.median([s.mean[..., band].std() for s in links]), np.median(contrast))) or 1.0
+    terms = np.concatenate([np.ones((2, len(frames), 1)), haze_terms(place)], axis=-1)
+    entries = np.concatenate([terms[0], -terms[1]], axis=1).ravel()
+    columns = (6 * frames[:, :, None] + np.arange(6)).ravel()
+    design = sparse.csr_array((entries, columns, 12 * np.arange(len(frames) + 1)), (len(frames), 6 * len(gain)))
+    sigmas = np.tile([1e3] + [HAZE_SIGMA] * 5, (len(gain), 1))
+    if isinstance(reference, int):
+        sigmas[reference, 1:] = 1e-9
+    # A cell whose textures differ may be cloud, or only be bare. It counts if nothing else does.
+    errors = np.where(alike, 0.1, 3.0)
+    fields = _robust_solve(design, (mean[1] - mean[0]) / unit, errors, sigmas.ravel()).reshape(-1, 6)
+    return unit * np.where(sigmas < 1e-6, 0, fields)
 
 
 def _centre(values: np.ndarray, least_scatter: float) -> tuple[float, float]:
@@ -208,22 +243,15 @@ def _centre(values: np.ndarray, least_scatter: float) -> tuple[float, float]:
     return middle, scatter / np.sqrt(len(values))
 
 
-def _solve_differences(
-    pairs: np.ndarray, measured: np.ndarray, count: int, prior_sigma: float
+def _robust_solve(
+    design: sparse.csr_array, measured: np.ndarray, error: np.ndarray, prior_sigmas: np.ndarray
 ) -> np.ndarray:
-    """Robust values x with x[a] - x[b] near `measured[:, 0]`, whose errors are `measured[:, 1]`."""
-    rows = np.repeat(np.arange(len(pairs)), 2)
-    design = sparse.csr_array(
-        (np.tile([1.0, -1.0], len(pairs)), (rows, pairs.ravel())), (len(pairs), count)
-    )
-    difference, error = measured.T
-    weights = 1 / error**2
+    """Values x near zero, with `design @ x` near `measured` wherever that is no outlier."""
+    weights, prior = 1 / error**2, sparse.diags_array(prior_sigmas**-2.0)
     for _ in range(4):
-        normal = (
-            design.T @ sparse.diags_array(weights) @ design
-            + sparse.eye_array(count) / prior_sigma**2
-        )
-        values = spsolve(normal.tocsc(), design.T @ (weights * difference))
-        misfit = (design @ values - difference) / error
-        weights = 1 / error**2 / (1 + (misfit / (2.5 * max(robust_sigma(misfit), 1))) ** 2)
+        normal = (design.T @ (sparse.diags_array(weights) @ design) + prior).tocsc()
+        factors = splu(normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        values = factors.solve(design.T @ (weights * measured))
+        misfit = (design @ values - measured) / error
+        weights = 1 / error**2 / (1 + (misfit / (2.5 * max(robust_sigma(misfit), 0.3))) ** 2)
     return values

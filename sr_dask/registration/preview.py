@@ -13,7 +13,7 @@ from sr_dask.imaging.filters import band_pass, reduce, robust_sigma
 from sr_dask.imaging.noise import block_energies, noise_from_energies
 from sr_dask.records import Array
 
-PREVIEW_PX = 1200  # longest side. Ties are measured here; local motion refines at full size
+PREVIEW_PX = 800  # longest side. Ties are measured here; local motion refines at full size
 THUMBNAIL_PX = 256
 FEATHER_CELLS = 48  # along the longest side
 FEATHER_SHARE = 0.15  # of the shorter side, over which a frame fades in from a large masked area

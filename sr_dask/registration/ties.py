@@ -12,7 +12,7 @@ from numba import njit
 from sr_dask.geometry.grid import Window
 from sr_dask.geometry.mesh import Mesh
 from sr_dask.imaging.filters import band_pass, erode, smooth
-from sr_dask.imaging.sampling import look_up, sample
+from sr_dask.imaging.sampling import inside, look_up, sample
 from sr_dask.records import Array
 
 PointMap = Callable[[np.ndarray], np.ndarray]
@@ -48,6 +48,10 @@ class Ties:
 
 def _resampled(image: np.ndarray, xy: np.ndarray, blur: float) -> np.ndarray:
     valid = np.isfinite(image)
+    if valid.all():
+        padded = np.pad(smooth(image, blur) if blur else image, 1, mode="edge")
+        values = sample(padded[None], xy + np.float32(1))[0]
+        return np.where(inside(xy, image.shape, 0), values, np.float32("nan"))
     planes = np.stack([np.where(valid, image, np.float32(0)), valid]).astype(np.float32)
     planes = np.pad(smooth(planes, blur) if blur else planes, ((0, 0), (1, 1), (1, 1)))
     total, weight = sample(planes, xy + np.float32(1))
@@ -60,8 +64,9 @@ def overlaid(
     """Both images, equally blurred, on the window of `a`'s pixels that `b` covers."""
     whole = Window.of(a.shape)
     with np.errstate(all="ignore"):
-        xy = Mesh.over(whole, 8, a_to_b).dense(whole.shape)
-    rows, columns = (np.flatnonzero(look_up(np.isfinite(b), xy).any(axis=n)) for n in (1, 0))
+        xy = Mesh.over(whole, 16, a_to_b).dense(whole.shape)
+    covered = look_up(np.isfinite(b), xy)
+    rows, columns = (np.flatnonzero(covered.any(axis=n)) for n in (1, 0))
     if min(len(rows), len(columns)) < MIN_PATCH_PX:
         return None
     window = Window(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
@@ -100,10 +105,10 @@ def measure_ties(a: np.ndarray, b: np.ndarray, a_to_b: PointMap, most: int) -> T
     first, second, window = both
     valid = np.isfinite(first) & np.isfinite(second)
     margin = SEARCH_PX + 4
-    first, second = (
-        np.pad(band_pass(np.where(valid, image, np.float32("nan")), FINE_PX, COARSE_PX), margin)
-        for image in (first, second)
+    details = band_pass(
+        np.where(valid, np.stack([first, second]), np.float32("nan")), FINE_PX, COARSE_PX
     )
+    first, second = (np.pad(detail, margin) for detail in details)
     usable = np.pad(valid, margin)
     usable = erode(usable, 2)
     size = int(np.clip(min(min(window.shape), min(a.shape) // 2), MIN_PATCH_PX, PATCH_PX))

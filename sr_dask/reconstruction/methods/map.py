@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from sr_dask.imaging.filters import enlarge, local_mean, reduce, smooth
+from sr_dask.imaging.filters import enlarge, local_mean, mix, reduce, smooth
 from sr_dask.reconstruction import losses
 from sr_dask.reconstruction.calibration import LayerModel
 from sr_dask.reconstruction.consensus import consensus
@@ -20,12 +20,15 @@ from sr_dask.reconstruction.views import Estimate, Tile
 from sr_dask.settings import Settings
 
 HALO_FRAME_PX = 16
-PRIOR_WEIGHT = 0.2  # at strength 1
+PRIOR_WEIGHT = 0.8  # for each frame pixel, at strength 1
 SAMPLING_BLUR_PX = 0.45  # frame px: roughly how much softer the start is than the ground
 LEAST_PRIOR_SHARE = 0.01
-HONEST_PRIOR_WEIGHT = 0.3  # at which the prior's variance is that of the ground's detail
-PASSES = ((0.3, 15), (0.0, 24))
-"""For each pass over the frames, the loss's leniency and the iterations that follow."""
+HONEST_PRIOR_WEIGHT = 1.2  # at which the prior's variance is that of the ground's detail
+
+# For each pass over the frames: the loss's leniency, and the iterations that follow.
+PASSES = ((0.3, 12), (0.0, 24))
+AGREEING_PASSES = ((1.0, 30),)  # a second pass gains nothing where frames differ only by noise
+AGREEING_SCATTER = 0.02
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,8 @@ class MapMethod:
 
     @classmethod
     def of(cls, settings: Settings, model: LayerModel) -> MapMethod:
-        return cls(*model.components(), model.strength, model.scatter, PASSES)
+        passes = AGREEING_PASSES if model.scatter[1] < AGREEING_SCATTER else PASSES
+        return cls(*model.components(), model.strength, model.scatter, passes)
 
     def halo(self, pixel_size: float) -> int:
         return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
@@ -51,13 +55,13 @@ class MapMethod:
     def solve(self, tile: Tile) -> Estimate:
         tile = self.rotated(tile)
         image, data = self.reconstruct(tile)
-        sigma = np.sqrt(_mix(self.rotation.T**2, self._variance(tile, image, data)))
-        return Estimate(_mix(self.rotation.T, image), enlarge(sigma, tile.shape))
+        sigma = np.sqrt(mix(self.rotation.T**2, self._variance(tile, image, data)))
+        return Estimate(mix(self.rotation.T, image), enlarge(sigma, tile.shape))
 
     def rotated(self, tile: Tile) -> Tile:
         if tile.bands == 1:
             return tile
-        return tile.changed(lambda view: replace(view, pixels=_mix(self.rotation, view.pixels)))
+        return tile.changed(lambda view: replace(view, pixels=mix(self.rotation, view.pixels)))
 
     def reconstruct(self, tile: Tile) -> tuple[np.ndarray, DataTerm]:
         """The image of a rotated tile, and the last data term."""
@@ -85,15 +89,17 @@ class MapMethod:
         # too, or it would blur the best that there is.
         frames, weight = data.frames(tile.pixel_size)
         share = np.where(weight > 0, 1 - (1 - np.minimum(weight, 1)) / frames, np.float32(1))
-        strength = np.float32(PRIOR_WEIGHT * self.strength) * np.maximum(share, LEAST_PRIOR_SHARE)
+        strength = np.float32(PRIOR_WEIGHT * self.strength / tile.pixel_size**2) * np.maximum(
+            share, LEAST_PRIOR_SHARE
+        )
         prior = partial(StructurePrior(detail).linearise, strength=strength)
         return accelerated_descent(image, data, prior, 1 / detail**2, iterations)
 
     def _variance(self, tile: Tile, image: np.ndarray, data: DataTerm) -> np.ndarray:
         """Of each plane, at about the frames' resolution."""
         detail = self.detail / tile.pixel_size
-        weight = np.full(tile.shape, HONEST_PRIOR_WEIGHT, np.float32)
-        stiffness = StructurePrior(detail).linearise(image, weight).entries[0] / 4
+        weight = np.full(tile.shape, HONEST_PRIOR_WEIGHT / tile.pixel_size**2, np.float32)
+        stiffness = StructurePrior(detail).first_order(image, weight).entries[0] / 4
         measurable = data.frames(tile.pixel_size)[0] / np.float32(tile.pixel_size**2)
         density, stiffness, measurable = reduce(
             np.stack([data.density, stiffness, measurable]), tile.cell
@@ -103,7 +109,3 @@ class MapMethod:
             [posterior_variance(blur, density, stiffness / step**2, measurable) for step in detail],
             np.float32,
         )
-
-
-def _mix(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
-    return (matrix @ planes.reshape(len(planes), -1)).reshape(planes.shape)

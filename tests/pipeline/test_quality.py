@@ -1,0 +1,108 @@
+"""Whole runs: sharper than one frame, with nothing to tune, whatever disturbs the frames."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from sr_dask.evaluation.simulation import Camera, pixel_centres, write_frame
+from sr_dask.geometry.transforms import project
+from tests import scenes
+
+
+@pytest.fixture
+def solve(run, tmp_path):
+    def solve(burst, name="out", **options):
+        paths = burst.write(tmp_path / name, georeferenced=True)
+        return run(paths, f"{name}.zarr", **scenes.pinned(paths) | options)
+
+    return solve
+
+
+def error(result, burst):
+    return result.image.values - burst.truth
+
+
+@pytest.mark.parametrize(("count", "floor"), [(1, 0.5), (2, 1.5), (4, 3), (12, 4.5)])
+def test_more_frames_gain_more(solve, count, floor):
+    burst = scenes.burst(count)
+    assert burst.gain(solve(burst)) > floor
+
+
+@pytest.mark.parametrize(("optics", "noise"), [(0.4, 1.0), (0.8, 3.0)])
+def test_blur_noise_and_uncertainty_are_found(solve, optics, noise):
+    burst = scenes.burst(10, (96, 96), optics=optics, noise=noise)
+    result = solve(burst)
+    assert result.summary["blur"][0] == pytest.approx(optics, rel=0.2)
+    assert result.summary["noise"][0] == pytest.approx(noise, rel=0.15)
+    assert 0.9 < np.mean(np.abs(error(result, burst)) < 2 * result.uncertainty.values) < 0.99
+
+
+def test_given_values_replace_the_calibration(solve, tmp_path):
+    burst = scenes.burst(6)
+    given = solve(burst, blur=0.35, noise=1.5, strength=0.7)
+    assert [given.summary[name] for name in ("blur", "noise", "strength")] == [[0.35], [1.5], [0.7]]
+    profile = ndimage.gaussian_filter1d(np.pad(np.ones(9), 12), 0.35 * 9)
+    np.save(tmp_path / "psf.npy", np.outer(profile, profile))
+    measured = solve(
+        burst, "psf", psf=tmp_path / "psf.npy", psf_pitch=1 / 9, noise=1.5, strength=0.7
+    )
+    assert burst.gain(measured) == pytest.approx(burst.gain(given), abs=0.5)
+
+
+@pytest.mark.parametrize("reference", ["mean", "first"])
+def test_unmasked_cloud_shadow_and_vehicles_leave_no_ghost(solve, reference):
+    burst, (x, y) = scenes.burst(9, degrees=0), np.moveaxis(pixel_centres((64, 72)), -1, 0)
+    options = {"reference": "mean"} if reference == "mean" else {}
+    clean = solve(burst, "clean", **options).image.values
+    for k, frame in enumerate(burst.frames[1:]):
+        frame[:, 44:47, 8 + 7 * k : 12 + 7 * k] = 255
+        veil = np.clip(2 - np.hypot(x - 10 * k, y - 20) / 8, 0, 1)
+        frame += veil * ((250 - frame) if k % 3 == 0 else -0.7 * frame * (k == 4))
+    difference = ndimage.gaussian_filter(solve(burst, **options).image.values - clean, 1.5)
+    assert np.abs(difference[0, 10:-10, 10:-10]).max() < 4
+
+
+def test_haze_leaves_no_step_at_a_frame_edge(run, tmp_path):
+    ground, rng, paths = scenes.ground((64, 150)) * 0.1 + 100, np.random.default_rng(0), []
+    camera = Camera(ground)
+    for k, left in enumerate((0, 60)):
+        xy = pixel_centres((64, 90)) + np.array([left, 0])
+        frame = camera.look_at(xy) + rng.normal(0, 0.3, (64, 90)) + k * 0.5 * (xy[..., 1] - 32)
+        place = {"transform": scenes.stated_at(left, 0), "crs": scenes.CRS}
+        paths.append(write_frame(tmp_path / f"{k}.tif", frame.astype("float32"), **place))
+    image = run(paths, reference=paths[0]).image.values[0, :, :298]
+    excess = np.nanmean(
+        (image[:128] - ground[0].reshape(128, 2, 300, 2).mean((1, 3))[:, :298])[100:124], 0
+    )
+    assert np.abs(excess[4:] - excess[:-4]).max() < 1.5  # the frames differ by 12 there
+
+
+def test_relief_is_followed_by_local_fields(run, tmp_path):
+    shape, rng = (96, 96), np.random.default_rng(0)
+    burst, camera, xy = scenes.burst(6, shape), Camera(scenes.ground(shape)), pixel_centres(shape)
+    hills = np.sin(xy[..., :1] / 9) * np.sin(xy[..., 1:] / 11)
+    for k in range(1, 6):
+        seen = project(burst.poses[k], xy) + hills * rng.normal(0, 0.8, 2)
+        burst.frames[k] = camera.look_at(seen) + rng.normal(0, 1.5, shape)
+    paths = burst.write(tmp_path / "in")
+    rigid = burst.gain(run(paths, "rigid.zarr", local_motion=False, **scenes.pinned(paths)))
+    assert burst.gain(run(paths, **scenes.pinned(paths))) > rigid + 1 > 1
+
+
+def test_a_blurred_and_a_noisy_frame_count_for_what_they_hold(solve):
+    burst = scenes.burst(8, (96, 96))
+    burst.frames[3] = ndimage.gaussian_filter(burst.frames[3], 0.7)
+    burst.frames[5] += np.random.default_rng(1).normal(0, 10, (96, 96))
+    frames = solve(burst).summary["frames"]
+    assert frames[3]["blur"] > 1.5 * frames[2]["blur"]
+    assert frames[5]["noise"][0] > 3 * frames[2]["noise"][0]
+
+
+def test_resolution_is_gained_only_with_sub_pixel_spread(solve):
+    spread = solve(scenes.burst(10)).summary
+    still, rng = scenes.burst(1, noise=0), np.random.default_rng(0)
+    still.frames = [still.frames[0] + rng.normal(0, 1.5, (64, 72)) for _ in range(10)]
+    same = solve(still, "still").summary
+    assert spread["resolution_gain"] > 1.3 and not spread["warnings"]
+    assert same["resolution_gain"] <= 1
+    assert any("same sub-pixel position" in line for line in same["warnings"])

@@ -6,7 +6,6 @@ Most compare two halves of the frames: what one half predicts for the other need
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-
 from functools import partial
 
 import cv2
@@ -59,7 +58,7 @@ class FrameProbe:
 
 @dataclass(frozen=True)
 class HalvesProbe:
-    """`errors` of predicting held-out frames at each of `STRENGTHS`, and Fourier `rings` (3, RINGS):
+    """`errors` of predicting held-out frames at each of `STRENGTHS`, and `rings` (3, RINGS):
     the cross-spectrum of the two halves' images, and the power of each.
 
     `sameness` is 1 if all frames sample the ground at the same sub-pixel position.

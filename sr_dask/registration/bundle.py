@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import expm
 from scipy.sparse.linalg import splu
 
 from sr_dask.geometry.maps import Placement, lens_factor
@@ -20,8 +19,8 @@ from sr_dask.registration.links import Link
 
 MAX_ITERATIONS = 30
 GENTLE_ITERATIONS = 4  # with a convex loss, so that a loop closes before its ties count as outliers
-CONVERGED_PX = 2e-3
-MAX_STEP = 0.3  # in frame radii
+CONVERGED = 1e-3  # share of the cost that an iteration must still remove
+LEAST_DAMPING, MOST_DAMPING = 10.0, 1e10  # for each squared frame radius of a step
 LENS_SIGMA = 0.05
 OUTLIER_SIGMAS = 2.5
 LEAST_ERROR_PX = 0.01
@@ -62,9 +61,14 @@ class _Ties:
 
 
 def adjust(
-    start: Sequence[Placement], links: Sequence[Link], prior: Prior, size: int, cameras: np.ndarray
+    start: Sequence[Placement],
+    links: Sequence[Link],
+    prior: Prior,
+    size: int,
+    cameras: np.ndarray,
+    iterations: int = MAX_ITERATIONS,
 ) -> Adjusted:
-    """Gauss-Newton over the first `size` motions of each frame.
+    """Levenberg-Marquardt over the first `size` motions of each frame.
 
     Frames with the same number in `cameras` share a lens, and those with -1 have none.
     """
@@ -74,19 +78,36 @@ def adjust(
     expected = np.linalg.inv(prior.matrices @ np.linalg.inv(units))
     lenses = np.zeros((cameras.max() + 2, 2))  # the last stays zero: it is camera -1
     lenses[cameras] = [placement.lens for placement in start]
+    lenses[-1] = 0
     groups = _gather(start, units, links)
-    for iteration in range(MAX_ITERATIONS if links else 0):
+    damping = 0.0
+    for iteration in range(iterations if links else 0):
         errors = [_errors(ties, matrices, lenses[cameras]) for ties in groups]
         weights = _whitening(groups, errors, gentle=iteration < GENTLE_ITERATIONS)
-        parts = [_prior_terms(expected, matrices, prior.sigmas, size)]
+        away, slopes, firmness = _deviations(expected @ matrices, prior.sigmas, size)
+        rows = slopes * firmness[..., None]
+        unknowns = np.arange(count * size).reshape(-1, size)
+        parts = [(unknowns, rows.mT @ rows, (rows.mT @ (away * firmness)[..., None])[..., 0])]
         for ties, error, weight in zip(groups, errors, weights, strict=True):
             parts.append(_tie_terms(ties, matrices, lenses, cameras, error, weight, size))
-        step = _solve(parts, count * size, lenses)
-        motion = step[: count * size].reshape(count, size)
-        damping = min(MAX_STEP / max(np.abs(motion).max(), 1e-12), 1)
-        matrices = matrices @ expm(np.tensordot(damping * motion, GENERATORS[:size], 1))
-        lenses[:-1] += damping * step[count * size :].reshape(-1, 2)[:-1]
-        if iteration >= GENTLE_ITERATIONS and np.abs(motion / units[:, :1, 0]).max() < CONVERGED_PX:
+        normal, gradient = _assemble(parts, count * size, lenses)
+        cost = _cost(errors, weights, away * firmness, lenses)
+        while True:
+            step = _solve(normal, gradient, damping)
+            # Stepping in these terms keeps a frame's shape while it moves a long way.
+            moved = away + (slopes @ step[: count * size].reshape(count, size, 1))[..., 0]
+            trial = np.linalg.solve(expected, composed(moved))
+            trial_lenses = lenses + step[count * size :].reshape(-1, 2)
+            trial_lenses[-1] = 0
+            errors = [_errors(ties, trial, trial_lenses[cameras]) for ties in groups]
+            gain = cost - _cost(errors, weights, moved * firmness, trial_lenses)
+            if gain >= 0 or damping > MOST_DAMPING:
+                break
+            damping = max(10 * damping, LEAST_DAMPING)
+        if not gain >= 0:
+            break
+        matrices, lenses, damping = trial, trial_lenses, damping / 5
+        if iteration >= GENTLE_ITERATIONS and gain < CONVERGED * cost:
             break
     placements = [
         replace(placement, matrix=matrix @ unit / matrix[2, 2], lens=(lens[0], lens[1]))
@@ -209,20 +230,45 @@ def deviation(matrices: np.ndarray) -> np.ndarray:
     return np.column_stack([shift, *shape, tilt])
 
 
-def _prior_terms(
-    expected: np.ndarray, matrices: np.ndarray, sigmas: np.ndarray, size: int
-) -> _Terms:
-    relative, nudge = expected @ matrices, 1e-6
-    away = deviation(relative)
+def composed(deviations: np.ndarray) -> np.ndarray:
+    """The inverse of `deviation`."""
+    shift, tilt = deviations[:, :2], deviations[:, 6:]
+    conformal = np.exp(deviations[:, 3] + 1j * deviations[:, 2])
+    skew = conformal * (deviations[:, 4] + 1j * deviations[:, 5])
+    plus, minus = conformal + skew, conformal - skew
+    matrices = np.ones((len(deviations), 3, 3))
+    matrices[:, :2, :2] = np.moveaxis(
+        np.array([[plus.real, -minus.imag], [plus.imag, minus.real]]), -1, 0
+    )
+    matrices[:, :2, :2] += shift[:, :, None] * tilt[:, None, :]
+    matrices[:, :2, 2], matrices[:, 2, :2] = shift, tilt
+    return matrices
+
+
+def _deviations(
+    relative: np.ndarray, sigmas: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each frame's deviation from the prior, its slope for each motion, and its weight's root."""
+    away, nudge = deviation(relative), 1e-6
     slopes = [deviation(relative @ (np.eye(3) + nudge * g)) - away for g in GENERATORS[:size]]
     # Robust, so that one frame with wrong georeferencing does not drag the rest along.
-    weights = (1 + (away / sigmas / OUTLIER_SIGMAS) ** 2) ** -0.25 / sigmas
-    rows = np.stack(slopes, axis=-1) / nudge * weights[..., None]
-    unknowns = np.arange(len(matrices) * size).reshape(-1, size)
-    return unknowns, rows.mT @ rows, (rows.mT @ (away * weights)[..., None])[..., 0]
+    firmness = (1 + (away / sigmas / OUTLIER_SIGMAS) ** 2) ** -0.25 / sigmas
+    return away, np.stack(slopes, axis=-1) / nudge, firmness
 
 
-def _solve(parts: Sequence[_Terms], motions: int, lenses: np.ndarray) -> np.ndarray:
+def _cost(
+    errors: Sequence[np.ndarray],
+    weights: Sequence[np.ndarray],
+    prior: np.ndarray,
+    lenses: np.ndarray,
+) -> float:
+    ties = sum(np.sum((w @ e[..., None]) ** 2) for w, e in zip(weights, errors, strict=True))
+    return float(ties + np.sum(prior**2) + np.sum((lenses / LENS_SIGMA) ** 2))
+
+
+def _assemble(
+    parts: Sequence[_Terms], motions: int, lenses: np.ndarray
+) -> tuple[sparse.csc_array, np.ndarray]:
     total = motions + lenses.size
     stiffness = np.full(lenses.size, LENS_SIGMA**-2)
     stiffness[-2:] = 1e20
@@ -234,5 +280,10 @@ def _solve(parts: Sequence[_Terms], motions: int, lenses: np.ndarray) -> np.ndar
             (blocks.ravel(), (rows.ravel(), columns.ravel())), (total, total)
         )
         gradient += np.bincount(unknowns.ravel(), gradients.ravel(), total)
+    return normal, gradient
+
+
+def _solve(normal: sparse.csc_array, gradient: np.ndarray, damping: float) -> np.ndarray:
+    damped = (normal + sparse.diags_array(damping + 1e-14 * normal.diagonal())).tocsc()
     options = {"SymmetricMode": True}
-    return -splu(normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve(gradient)
+    return -splu(damped, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve(gradient)

@@ -12,7 +12,14 @@ from scipy.sparse import csgraph
 from sr_dask.geometry.grid import Shape, Window
 from sr_dask.geometry.maps import Placement
 from sr_dask.geometry.transforms import MODEL_SIZES, centring, fit, project, zoom
-from sr_dask.registration.bundle import Adjusted, Prior, adjust, deviation
+from sr_dask.registration.bundle import (
+    GENTLE_ITERATIONS,
+    MAX_ITERATIONS,
+    Adjusted,
+    Prior,
+    adjust,
+    deviation,
+)
 from sr_dask.registration.links import Link, misfits
 
 MODEL_TOLERANCE = 1.15  # a simpler model wins if its variance is within this of the best
@@ -21,10 +28,8 @@ MODEL_SAMPLE = 200  # links
 STATED_SHIFT_PX = 10.0  # how far georeferencing is expected to be off
 STATED_SHAPE = 0.01  # and how far turned or stretched, in frame radii
 CAMERA_SHAPE = 0.1  # how far a camera is expected to be from level and from the usual height
-GPS_SHIFT = 0.2  # frame radii from the GPS position to the frame's centre: mostly tilt
 FREE = 1e3
 LENS_WORTH = 0.9  # a lens must bring the tie error below this share
-LENS_NEEDED_PX = 0.08
 FALSE_LINK = 6.0  # times the median error, and over FALSE_LINK_PX
 FALSE_LINK_PX = 1.0
 
@@ -84,19 +89,22 @@ def place_loose(
     Links leave one homography of the whole mosaic open. It is chosen to make the frames as level
     and as equal in size as they can be, which keeps a long survey straight.
     """
+    # The lens is in from the start: without it, a strip curls up to explain its ties.
+    cameras = cameras if MODEL_SIZES[model] >= 6 else {}
     while True:
         start = _chained(shapes, links, model, anchor)
         links = [link for link in links if link.a in start]
         expected, sigmas = _level_prior(start)
-        network = _adjusted(model, start, links, expected, sigmas, {})
+        network = _adjusted(model, start, links, expected, sigmas, cameras)
         sound = _sound_links(network)
         if len(sound) == len(links):
             break
         links = sound
-    if cameras and network.error_px > LENS_NEEDED_PX and MODEL_SIZES[model] >= 6:
-        with_lens = _adjusted(model, network.placements, links, expected, sigmas, cameras)
-        if with_lens.error_px < LENS_WORTH * network.error_px:
-            network = with_lens
+    if cameras:
+        plain = _adjusted(model, network.placements, links, expected, sigmas, {}, GENTLE_ITERATIONS)
+        bent = _bend(plain) > _bend(network) + CAMERA_SHAPE / 5
+        if network.error_px > LENS_WORTH * plain.error_px and not bent:
+            network = plain
     first = network.placements[min(network.placements)]
     turn = deviation((first.matrix @ np.linalg.inv(centring(first.shape)))[None])[0, 2]
     upright = np.array(
@@ -104,6 +112,12 @@ def place_loose(
     )
     centre = np.array(first.shape[::-1]) / 2
     return moved(network, zoom(1, centre - project(upright, first.to_plane(centre))) @ upright)
+
+
+def _bend(network: Network) -> float:
+    """How far the frames are from level, as the RMS of their stretch, shear and tilt."""
+    centred = [p.matrix @ np.linalg.inv(centring(p.shape)) for p in network.placements.values()]
+    return float(np.sqrt(np.mean(deviation(np.array(centred))[:, 4:] ** 2)))
 
 
 def moved(network: Network, matrix: np.ndarray) -> Network:
@@ -142,12 +156,15 @@ def _adjusted(
     expected: Mapping[int, np.ndarray],
     sigmas: Mapping[int, np.ndarray],
     cameras: Mapping[int, int],
+    iterations: int = MAX_ITERATIONS,
 ) -> Network:
     row = {k: n for n, k in enumerate(start)}
     prior = Prior(np.array([expected[k] for k in row]), np.array([sigmas[k] for k in row]))
     renumbered = [replace(link, a=row[link.a], b=row[link.b]) for link in links]
     camera = np.array([cameras.get(k, -1) for k in row])
-    done: Adjusted = adjust(list(start.values()), renumbered, prior, MODEL_SIZES[model], camera)
+    done: Adjusted = adjust(
+        list(start.values()), renumbered, prior, MODEL_SIZES[model], camera, iterations
+    )
     return Network(
         model, dict(zip(row, done.placements, strict=True)), list(links), done.link_errors
     )

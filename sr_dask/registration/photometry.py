@@ -94,7 +94,9 @@ def compare_brightness(a: Preview, b: Preview, a_to_b: PointMap) -> Samples:
     energy, product = reduce(detail**2, cell), reduce(detail[0] * detail[1], cell)
     keep = np.isfinite(mean).all(axis=(0, 1))
     here = (np.argwhere(keep)[:, ::-1] + 0.5) * cell + window.origin
-    places = [project(centring(p.thumbnail.shape[1:]), xy) for p, xy in ((a, here), (b, small(here)))]
+    places = [
+        project(centring(p.thumbnail.shape[1:]), xy) for p, xy in ((a, here), (b, small(here)))
+    ]
     alike = product > MIN_CORRELATION * np.sqrt(energy[0]) * np.sqrt(energy[1])
     return Samples(
         mean[..., keep].swapaxes(1, 2),
@@ -136,7 +138,9 @@ def adjust_brightness(
                 _anchor(gain[:, band], offset[:, band], levels[:, band], group, reference)
             haze[:, band] *= (gain[:, band] / before)[:, None]
     return [
-        Brightness(gain[k], offset[k], (terms[k, 0], terms[k, 1]), haze[k] if haze[k].any() else None)
+        Brightness(
+            gain[k], offset[k], (terms[k, 0], terms[k, 1]), haze[k] if haze[k].any() else None
+        )
         for k in range(count)
     ]
 
@@ -205,32 +209,48 @@ def _adjust_gains(pairs: np.ndarray, links: Sequence[Samples], band: int, count:
         first, second = samples.contrast[:, samples.alike[:, band], band]
         ratios.append(_centre(np.log(second / first), 0.03))
     rows = np.repeat(np.arange(len(pairs)), 2)
-    design = sparse.csr_array((np.tile([1.0, -1.0], len(pairs)), (rows, pairs.ravel())), (len(pairs), count))
-    log_gain = _robust_solve(design, *np.array(ratios).T, np.full(count, GAIN_SIGMA))
+    design = sparse.csr_array(
+        (np.tile([1.0, -1.0], len(pairs)), (rows, pairs.ravel())), (len(pairs), count)
+    )
+    measured, errors = np.array(ratios).T
+    log_gain = _robust_solve(design, measured, errors, np.full(count, GAIN_SIGMA))
     return np.exp(np.clip(log_gain, -np.log(MAX_GAIN), np.log(MAX_GAIN)))
 
 
 def _adjust_offsets(
-    pairs: np.ndarray, links: Sequence[Samples], band: int, gain: np.ndarray, reference: int | str | None
+    pairs: np.ndarray,
+    links: Sequence[Samples],
+    band: int,
+    gain: np.ndarray,
+    reference: int | str | None,
 ) -> np.ndarray:
     """(frames, 6): the offset, then the haze terms. A reference frame has no haze."""
     every = -(-CELLS * len(links) // CELL_BUDGET)
-    frames = np.concatenate([np.tile(p, (len(s.alike[::every]), 1)) for p, s in zip(pairs, links, strict=True)])
+    frames = np.concatenate(
+        [np.tile(p, (len(s.alike[::every]), 1)) for p, s in zip(pairs, links, strict=True)]
+    )
     mean = np.concatenate([s.mean[:, ::every, band] for s in links], axis=1) * gain[frames.T]
     place = np.concatenate([s.place[:, ::every] for s in links], axis=1)
     alike = np.concatenate([s.alike[::every, band] for s in links])
     contrast = np.concatenate([s.contrast[0, ::every, band] for s in links])
-    unit = float(np.hypot(np.median([s.mean[..., band].std() for s in links]), np.median(contrast))) or 1.0
+    unit = (
+        float(np.hypot(np.median([s.mean[..., band].std() for s in links]), np.median(contrast)))
+        or 1.0
+    )
     terms = np.concatenate([np.ones((2, len(frames), 1)), haze_terms(place)], axis=-1)
     entries = np.concatenate([terms[0], -terms[1]], axis=1).ravel()
     columns = (6 * frames[:, :, None] + np.arange(6)).ravel()
-    design = sparse.csr_array((entries, columns, 12 * np.arange(len(frames) + 1)), (len(frames), 6 * len(gain)))
+    design = sparse.csr_array(
+        (entries, columns, 12 * np.arange(len(frames) + 1)), (len(frames), 6 * len(gain))
+    )
     sigmas = np.tile([1e3] + [HAZE_SIGMA] * 5, (len(gain), 1))
     if isinstance(reference, int):
         sigmas[reference, 1:] = 1e-9
     # A cell whose textures differ may be cloud, or only be bare. It counts if nothing else does.
     errors = np.where(alike, 0.1, 3.0)
-    fields = _robust_solve(design, (mean[1] - mean[0]) / unit, errors, sigmas.ravel()).reshape(-1, 6)
+    fields = _robust_solve(design, (mean[1] - mean[0]) / unit, errors, sigmas.ravel()).reshape(
+        -1, 6
+    )
     return unit * np.where(sigmas < 1e-6, 0, fields)
 
 
@@ -250,7 +270,9 @@ def _robust_solve(
     weights, prior = 1 / error**2, sparse.diags_array(prior_sigmas**-2.0)
     for _ in range(4):
         normal = (design.T @ (sparse.diags_array(weights) @ design) + prior).tocsc()
-        factors = splu(normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        factors = splu(
+            normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+        )
         values = factors.solve(design.T @ (weights * measured))
         misfit = (design @ values - measured) / error
         weights = 1 / error**2 / (1 + (misfit / (2.5 * max(robust_sigma(misfit), 0.3))) ** 2)

@@ -1,0 +1,185 @@
+"""sr-dask beside its peers on the same frames, as Markdown. It needs Linux and an idle machine.
+
+A figure that misses its floor is marked, and does not change the exit status.
+"""
+
+from __future__ import annotations
+
+import argparse
+import operator
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import cv2
+import kernels
+import peers
+from burst import COUNT, SCALE
+from product import COMMAND, Product
+from rasterio.errors import NotGeoreferencedWarning
+from stopwatch import UnavailableError, execute, hardware, least_seconds
+
+TILE_PX = 512  # of the single iteration, and of the kernels as the solver meets them
+BOUNDS = {"at most": operator.le, "at least": operator.ge, "above": operator.gt}
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One line of the table. `basis` gives the two measurements behind `value`."""
+
+    measure: str
+    value: float
+    basis: str
+    bound: str
+    floor: float
+    aim: float | None = None
+
+    def __str__(self) -> str:
+        meets = partial(BOUNDS[self.bound], self.value)
+        verdict = "floor" if meets(self.floor) else "**short**"
+        if self.aim is not None and meets(self.aim):
+            verdict = "aim"
+        floor, aim = f"{self.bound} {self.floor:g}", "" if self.aim is None else f"{self.aim:g}"
+        return _line(self.measure, f"{self.value:.2f}", floor, aim, verdict, self.basis)
+
+
+def _line(*cells: str) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
+def _ratio(measure: str, pair: list[float], unit: str = "s") -> Callable[..., Figure]:
+    basis = f"{pair[0]:.4g} against {pair[1]:.4g} {unit}"
+    return partial(Figure, measure, pair[0] / pair[1], basis)
+
+
+def _gain(measure: str, ours: float, theirs: float) -> Callable[..., Figure]:
+    return partial(Figure, measure, ours - theirs, f"{ours:.2f} against {theirs:.2f} dB")
+
+
+def against_drizzle(product: Product) -> Iterator[Figure]:
+    burst, peer = product.burst, peers.drizzle(product.burst)
+    yield _ratio("Solve stage / drizzle", [product.solve, peer.seconds])("at most", 1.5, 0.5)
+    psnrs = burst.psnr(product.image("staged")), burst.psnr(peer.image)
+    yield _gain("PSNR over drizzle, dB", *psnrs)("at least", 2.5)
+
+
+def against_btv(product: Product) -> Iterator[Figure]:
+    burst, (peer, side, iterations) = product.burst, peers.btv_l1(product.burst)
+    costs = [peer.seconds / (SCALE * side) ** 2, product.whole / (SCALE * burst.size) ** 2]
+    measure = f"BTV-L1 ({iterations} iterations, {side} px crop) / whole run, for each output pixel"
+    yield _ratio(measure, [1e6 * cost for cost in costs], "µs")("at least", 20, 100)
+    start = int(peer.corner * SCALE)
+    crop = slice(start, start + len(peer.image))
+    ours = burst.psnr(product.image("whole")[crop, crop], start / SCALE)
+    theirs = burst.psnr(peer.image, peer.corner)
+    yield _gain("PSNR over BTV-L1 on that crop, dB", ours, theirs)("above", 0)
+
+
+def registration(product: Product) -> Iterator[Figure]:
+    pair = [product.register, product.solve]
+    yield _ratio("Ingest and registration / solve stage", pair)("at most", 1, 0.5)
+
+
+def iteration(product: Product) -> Iterator[Figure]:
+    pair = [1e3 * seconds for seconds in kernels.iteration_seconds(TILE_PX, 64, 4)]
+    yield _ratio(f"One iteration on {TILE_PX} px, 64 frames / 4", pair, "ms")("at most", 1.1)
+
+
+def two_workers(product: Product) -> Iterator[Figure]:
+    two = product.whole_on_two_workers
+    yield _ratio("Whole run, one worker / two", [product.whole, two])("at least", 1.7, 1.9)
+
+
+def three_bands(product: Product) -> Iterator[Figure]:
+    pair = [product.solve_three_bands, product.solve]
+    yield _ratio("Solve stage, three bands / one", pair)("at most", 2.2)
+
+
+def start_up(product: Product) -> Iterator[Figure]:
+    commands = [COMMAND, "--help"], [sys.executable, "-c", "import numpy"]
+    pair = least_seconds(*(partial(execute, command) for command in commands))
+    yield _ratio("`sr-dask --help` / `import numpy`", pair)("at most", 3)
+
+
+ROWS = {
+    "drizzle": against_drizzle,
+    "btv": against_btv,
+    "registration": registration,
+    "iteration": iteration,
+    "workers": two_workers,
+    "bands": three_bands,
+    "help": start_up,
+}
+NAMES = [*ROWS, "kernels"]
+METHOD = """\
+- Every run is the installed command at its defaults, pinned with its workers to one core for each
+  worker, with numba's cache warm. Start-up, reading and writing are included. The solve stage is
+  `run` after `run --until register`, so it includes calibration, overviews and the report.
+- drizzle has the square kernel and the true motion. Its time leaves out reading, writing and the
+  making of its pixel maps.
+- BTV-L1 gets only a crop of each frame, so times are compared for each output pixel. Its time is
+  that of one image from all frames, and it is scored against the truth on its own grid.
+- The iteration and the kernels are timed in this process. They and `--help` are the best of seven.
+  Everything else is timed once."""
+
+
+def print_rows(names: list[str], product: Product) -> None:
+    print(_line("Measure", "Result", "Floor", "Aim", "Meets", "From"), "|---" * 6 + "|", sep="\n")
+    for name in names:
+        try:
+            for figure in ROWS[name](product):
+                print(figure, flush=True)
+        except UnavailableError as reason:
+            print(_line(name, "", "", "", "**not measured**", str(reason)))
+    print()
+
+
+def print_kernels(sides: list[int]) -> None:
+    rate = kernels.copy_rate()
+    print(
+        f"One core copies memory at {rate / 1e9:.1f} GB/s, reads plus writes. A kernel's traffic "
+        "is the least that it must move. Above 100% it works from cache.\n"
+    )
+    print(_line("Kernel", "Side, px", "ns an output pixel", "GB/s", "Of the copy's rate"))
+    print("|---" * 5 + "|")
+    for side in sides:
+        for name, (seconds, moved) in kernels.kernel_costs(side).items():
+            cost, speed = 1e9 * seconds / side**2, moved / seconds
+            cells = f"{cost:.2f}", f"{speed / 1e9:.1f}", f"{speed / rate:.0%}"
+            print(_line(f"`{name}`", str(side), *cells))
+    print()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", help=f"any of {', '.join(NAMES)} (default: all)")
+    parser.add_argument("--size", type=int, default=2048, help="a frame's side (default: 2048)")
+    parser.add_argument("--cache", type=Path, help="keep the generated frames in this folder")
+    options = parser.parse_args()
+    if unknown := set(options.rows) - set(NAMES):
+        parser.error(f"{min(unknown)} is no row. Choose from {', '.join(NAMES)}.")
+    if options.size < 64:
+        parser.error("--size must be at least 64.")
+    if not COMMAND.exists():
+        parser.error(f"{COMMAND} is missing. Install sr-dask into this Python's environment.")
+    chosen = options.rows or NAMES
+    cv2.setNumThreads(1)  # its own threads would not be pinned
+    warnings.simplefilter("ignore", NotGeoreferencedWarning)
+
+    print(f"{hardware()}. Load at the start: {os.getloadavg()[0]:.1f}.")
+    print(f"{COUNT} generated 8-bit frames of {options.size} px, at x{SCALE}.\n")
+    with tempfile.TemporaryDirectory(prefix="sr-dask-speed-") as scratch:
+        if rows := [name for name in ROWS if name in chosen]:
+            print_rows(rows, Product(options.cache or Path(scratch), options.size, Path(scratch)))
+    if "kernels" in chosen:
+        print_kernels(sorted({TILE_PX, SCALE * options.size}))
+    print(METHOD)
+
+
+if __name__ == "__main__":
+    main()

@@ -37,6 +37,7 @@ def experiments(bench: Bench, data: Path, output: Path) -> None:
     seconds, pictures = {}, []
     for stack, burst in stacks(still(data, "2.2.17", 384)).items():
         paths, images = bench.write(stack, burst.frames), {}
+        bench.run(paths, method="median")  # registers and calibrates, once for all
         for name, options in CHOICES.items():
             started = time.process_time()
             try:

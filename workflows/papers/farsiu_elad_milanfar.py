@@ -23,7 +23,7 @@ STRATEGIES = ("anchored", "progressive", "constrained")
 
 def sequence(bench: Bench, path: Path, scale: int, **options: Any) -> np.ndarray:
     """A result from a video, in the geometry of its first frame."""
-    return bench.image([path], reference=f"{path}#0", scale=scale, **WEBCAM, **options)
+    return bench.image([path], reference=f"{path}#0", bands="1", scale=scale, **WEBCAM, **options)
 
 
 def ghosts(bench: Bench, path: Path, scale: int) -> tuple[dict[str, np.ndarray], dict[str, float]]:

@@ -72,7 +72,7 @@ class ConstantModulus:
         for planes, level, unit in zip(inputs, middle, spread, strict=True):
             planes -= level
             planes /= unit
-        gamma = np.mean(((values - middle[:, None]) / spread[:, None]) ** 4)
+        gamma = max(np.mean(((values - middle[:, None]) / spread[:, None]) ** 4), 1)  # 0 if flat
         filters = np.zeros((len(self.frames), 2 * RADIUS_PX + 1, 2 * RADIUS_PX + 1))
         filters[:, RADIUS_PX, RADIUS_PX] = 1 / len(self.frames)
         rng = np.random.default_rng(0)

@@ -2,12 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint acceptance
+.PHONY: demo test lint acceptance bench
 
 $(READY): pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit("sr-dask needs Python 3.11 or later" if sys.version_info < (3, 11) else 0)'
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	# Only for its schemas. Installed as a package it would plug into every dask command.
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target .venv/schemas dask-kubernetes
 	touch $@
 
 demo: $(READY)
@@ -23,3 +25,6 @@ test: lint
 
 acceptance: $(READY)
 	$(BIN)/python -B ../shared/acceptance/check.py
+
+bench: $(READY)
+	$(BIN)/python benchmarks/speed.py

@@ -10,7 +10,7 @@ from sr_dask.errors import InputError, SrDaskError
 from sr_dask.version import __version__
 
 if TYPE_CHECKING:
-    from sr_dask.api import Result, export, info, ingest, open_result, run
+    from sr_dask.api import Result, export, info, ingest, open_result, plan, run
     from sr_dask.demonstration import demo
     from sr_dask.measuring import measure_blur
 
@@ -25,6 +25,7 @@ __all__ = [
     "ingest",
     "measure_blur",
     "open_result",
+    "plan",
     "run",
 ]
 

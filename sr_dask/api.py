@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import tempfile
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from sr_dask.mosaic.description import describe_store
 from sr_dask.mosaic.export import export as export
 from sr_dask.mosaic.result import Result
 from sr_dask.pipeline.cluster import Cluster
+from sr_dask.pipeline.forecast import Forecast, forecast
 from sr_dask.pipeline.progress import Progress
 from sr_dask.pipeline.stages import run_ingest, run_stages
 from sr_dask.settings import INGEST_OPTIONS, Settings
@@ -78,6 +80,21 @@ def ingest(
     found = find_inputs(_listed(inputs), settings)
     with Cluster(settings, client, Progress(quiet=settings.quiet)) as cluster:
         run_ingest(replace(found, in_place=None), _reachable(output), settings, cluster)
+
+
+def plan(inputs: Any, *, client: Client | None = None, **options: Any) -> Forecast:
+    """What `run` would take with these inputs and options, without solving.
+
+    Frames with no georeferencing are first registered in a temporary folder, under TMPDIR, which
+    the workers must share.
+    """
+    settings = Settings.of(options)
+    found = find_inputs(_listed(inputs), settings)
+    with (
+        tempfile.TemporaryDirectory(prefix="sr-dask-") as scratch,
+        Cluster(settings, client, Progress(quiet=settings.quiet)) as cluster,
+    ):
+        return forecast(found, settings, Location.of(scratch), cluster)
 
 
 def open_result(path: PathLike) -> Result:

@@ -6,13 +6,16 @@ import errno
 import random
 import time
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 from sr_dask.errors import SrDaskError
 
 Answer = TypeVar("Answer")
+Arguments = ParamSpec("Arguments")
 
 PAUSES_S = (0.2, 0.8, 3.0, 8.0)
+_GIVEN_UP = "It was tried again, to no avail."
 _FULL = (errno.ENOSPC, errno.EDQUOT)
 _LASTING = (
     FileNotFoundError,
@@ -65,7 +68,20 @@ def retried(action: Callable[[], Answer]) -> Answer:
             return action()
         except Exception as error:
             check_room(error)
-            if pause is None or not _may_pass(error):
+            if not _may_pass(error) or _GIVEN_UP in getattr(error, "__notes__", ()):
+                raise
+            if pause is None:
+                error.add_note(_GIVEN_UP)  # so that a caller's own retries do not multiply these
                 raise
         time.sleep(pause * random.uniform(0.5, 1.5))  # workers must not all return at once
     raise AssertionError("the last attempt returns or raises")
+
+
+def persistent(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """A decorator: every call is `retried`."""
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Answer:
+        return retried(lambda: function(*arguments, **options))
+
+    return call

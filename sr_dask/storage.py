@@ -16,6 +16,7 @@ import zarr
 
 from sr_dask import records
 from sr_dask.errors import InputError, SrDaskError
+from sr_dask.retrying import persistent
 from sr_dask.text import cause_of, without_secrets
 
 READ_AHEAD_BYTES = 1 << 20
@@ -67,14 +68,17 @@ class Location:
         except (ImportError, ValueError) as error:
             raise InputError(f"{self} cannot be opened: {cause_of(error)}.") from None
 
+    @persistent
     def exists(self) -> bool:
         filesystem, path = self._resolve()
         return bool(filesystem.exists(path))
 
+    @persistent
     def is_file(self) -> bool:
         filesystem, path = self._resolve()
         return bool(filesystem.isfile(path))
 
+    @persistent
     def children(self) -> list[str]:
         """Names directly below this place; none if it is no folder."""
         filesystem, path = self._resolve()
@@ -82,6 +86,7 @@ class Location:
             return []
         return sorted(os.path.basename(p.rstrip("/")) for p in filesystem.ls(path, detail=False))
 
+    @persistent
     def entries(self) -> tuple[list[Location], list[Location]]:
         """The files and the folders directly below this folder, from one listing."""
         filesystem, path = self._resolve()
@@ -116,6 +121,7 @@ class Location:
         found = glob.glob(os.path.relpath(self.url, root.url), root_dir=root.url, recursive=True)
         return [Location.of(os.path.join(root.url, path)) for path in found]
 
+    @persistent
     def state(self) -> list[str]:
         """What changes when the file does; nothing if it is missing."""
         filesystem, path = self._resolve()
@@ -125,6 +131,7 @@ class Location:
             return []
         return _state(about)
 
+    @persistent
     def tree_state(self) -> str:
         """A digest of the name, size and version of every file below this folder."""
         filesystem, path = self._resolve()
@@ -145,10 +152,12 @@ class Location:
         filesystem, path = self._resolve()
         return filesystem.open(path, "rb", block_size=READ_AHEAD_BYTES, cache_type="blockcache")
 
+    @persistent
     def read(self) -> bytes:
         filesystem, path = self._resolve()
         return bytes(filesystem.cat_file(path))
 
+    @persistent
     def write(self, data: bytes) -> None:
         """Write all of `data` or, if the process dies, none of it."""
         filesystem, path = self._resolve()
@@ -157,8 +166,12 @@ class Location:
             return
         draft = Path(f"{path}.{uuid.uuid4().hex}.partial")
         draft.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(data)
-        draft.replace(path)
+        try:
+            draft.write_bytes(data)
+            draft.replace(path)
+        except BaseException:
+            draft.unlink(missing_ok=True)
+            raise
 
     def load(self, kind: Any) -> Any:
         """The record of type `kind` that `save` wrote here."""
@@ -167,6 +180,7 @@ class Location:
     def save(self, record: Any, kind: Any = None) -> None:
         self.write(records.encode(record, kind))
 
+    @persistent
     def remove(self) -> None:
         filesystem, path = self._resolve()
         if filesystem.exists(path):
@@ -183,6 +197,7 @@ class Location:
         filesystem.copy(files, [there + name.removeprefix(path) for name in files])
         filesystem.rm(files)
 
+    @persistent
     def array(self, *, writable: bool = False) -> zarr.Array:
         """The Zarr v3 array that lies here."""
         return zarr.open_array(self.url, mode="r+" if writable else "r", zarr_format=3)

@@ -15,12 +15,13 @@ from typing import Protocol
 
 import numpy as np
 import zarr
-from zarr.codecs import BloscCodec
+from zarr.codecs import BloscCodec, Crc32cCodec
 
 from sr_dask.archive.frames import Frame, InCube, Source, UnreadableError
 from sr_dask.archive.masks import MaskFile
-from sr_dask.errors import InputError
+from sr_dask.errors import InputError, SrDaskError
 from sr_dask.geometry.grid import Window
+from sr_dask.retrying import persistent
 from sr_dask.stamps import Stamp, read_stamp, write_stamp
 from sr_dask.storage import Location
 
@@ -53,10 +54,15 @@ class StoredPixels:
         if frame.fault:
             return frame.nothing(layer, window)
         rows, columns = window.slices
-        values = frame.physical(
-            layer, np.asarray(self._array(f"pixels{layer}")[index, :, rows, columns])
-        )
-        valid = np.asarray(self._array(f"valid{layer}")[index, rows, columns])
+        try:
+            stored = np.asarray(self._array(f"pixels{layer}")[index, :, rows, columns])
+            valid = np.asarray(self._array(f"valid{layer}")[index, rows, columns])
+        except (ValueError, RuntimeError) as error:
+            raise SrDaskError(
+                f"A chunk of {frame.name} (frame {index}) is damaged in the stack {self.location}. "
+                "Delete that stack and ingest again, or run again if it lies inside the output."
+            ) from error
+        values = frame.physical(layer, stored)
         return values if valid.all() else np.where(valid, values, np.float32("nan"))
 
 
@@ -86,6 +92,7 @@ class _Manifest:
     notes: tuple[str, ...]
 
 
+@persistent
 def create_stack(location: Location, frames: Sequence[Frame]) -> None:
     """Make the empty arrays, unless an interrupted run already has."""
     for n, layers in enumerate(zip(*(frame.layers for frame in frames), strict=True)):
@@ -100,7 +107,7 @@ def create_stack(location: Location, frames: Sequence[Frame]) -> None:
                     chunks=(1, *inner, *chunk),
                     dtype=kind,
                     fill_value=fill,
-                    compressors=BloscCodec(cname="lz4", shuffle="shuffle"),
+                    compressors=(BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()),
                     dimension_names=("frame", *[f"band{n}"] * len(inner), f"y{n}", f"x{n}"),
                 )
 

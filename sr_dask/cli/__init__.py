@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import sr_dask
 from sr_dask.cli.parser import build_parser
@@ -11,18 +14,8 @@ from sr_dask.cli.parser import build_parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     try:
-        arguments = vars(build_parser().parse_args(argv))
-        command = arguments.pop("command")
-        answer = getattr(sr_dask, command.replace("-", "_"))(**arguments)
-        if command == "info":
-            print(answer)
-        elif command == "measure-blur":
-            print(f"From the {answer.feature} there: --blur {answer.sigma:.3f}", end="")
-            print(f" (an MTF of {answer.mtf:.3g} at Nyquist)")
-            if kernel := arguments.get("kernel"):
-                print(f"Or, for its own shape: --psf {kernel} --psf-pitch 1")
-        elif command == "run" and answer is not None and not arguments.get("quiet"):
-            print(f"The mosaic is in {answer.path}. See report.html there.", file=sys.stderr)
+        with _stopped_by_sigterm():
+            _dispatch(argv)
     except (sr_dask.SrDaskError, OSError) as error:
         print(f"sr-dask: {' '.join(str(error).split())}", file=sys.stderr)
         return 2 if isinstance(error, sr_dask.InputError) else 1
@@ -30,3 +23,31 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("sr-dask: stopped. Run the same command again to go on.", file=sys.stderr)
         return 1
     return 0
+
+
+@contextmanager
+def _stopped_by_sigterm() -> Iterator[None]:
+    """A batch system's SIGTERM unwinds the run as Ctrl-C does, which ends its workers."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def _dispatch(argv: Sequence[str] | None) -> None:
+    arguments = vars(build_parser().parse_args(argv))
+    command = arguments.pop("command")
+    answer = getattr(sr_dask, command.replace("-", "_"))(**arguments)
+    if command in ("info", "plan"):
+        print(answer)
+    elif command == "measure-blur":
+        print(f"From the {answer.feature} there: --blur {answer.sigma:.3f}", end="")
+        print(f" (an MTF of {answer.mtf:.3g} at Nyquist)")
+        if kernel := arguments.get("kernel"):
+            print(f"Or, for its own shape: --psf {kernel} --psf-pitch 1")
+    elif command == "run" and answer is not None and not arguments.get("quiet"):
+        print(f"The mosaic is in {answer.path}. See report.html there.", file=sys.stderr)

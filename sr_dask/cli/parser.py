@@ -45,6 +45,11 @@ def build_parser() -> argparse.ArgumentParser:
     ingest = command("ingest", "copy frames into a Zarr stack that run takes as input")
     _add_inputs(ingest, "STACK.zarr", INGEST_OPTIONS)
 
+    plan = command("plan", "give the size, tiles, memory and disk of a run, without solving")
+    _add_inputs(
+        plan, None, (name for name in Settings.model_fields if name not in ("until", "overwrite"))
+    )
+
     command("info", "describe a result or a stack").add_argument("path", metavar="PATH")
 
     export = command("export", "write a result as a Cloud Optimized GeoTIFF, a PNG or a video")
@@ -71,12 +76,15 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_inputs(parser: argparse.ArgumentParser, output: str, options: Iterable[str]) -> None:
-    parser.usage = f"%(prog)s INPUT... -o {output} [options]"
+def _add_inputs(
+    parser: argparse.ArgumentParser, output: str | None, options: Iterable[str]
+) -> None:
+    parser.usage = f"%(prog)s INPUT... {f'-o {output} ' if output else ''}[options]"
     parser.add_argument(
         "inputs", nargs="+", metavar="INPUT", help="files, folders, patterns or a stack"
     )
-    parser.add_argument("-o", "--output", required=True, metavar=output, help="where to write")
+    if output:
+        parser.add_argument("-o", "--output", required=True, metavar=output, help="where to write")
     groups = {stage: parser.add_argument_group(heading) for stage, heading in HEADINGS.items()}
     for name in options:
         groups[about(name)["stage"]].add_argument(flag(name), **_argument(name))

@@ -16,6 +16,7 @@ from zarr.codecs import BloscCodec
 
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.mosaic import geozarr
+from sr_dask.retrying import persistent
 from sr_dask.stamps import Stamp, write_stamp
 from sr_dask.storage import Location
 
@@ -51,6 +52,7 @@ class Draft:
         return zarr.Array.from_dict(self._root / path, self._nodes[path])
 
 
+@persistent
 def create_arrays(
     output: Location, grid: Grid, band_names: Sequence[str], chunk: int, moments: Sequence[int] = ()
 ) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from pyproj import CRS
@@ -14,7 +14,7 @@ from sr_dask.geometry.earth import reprojected, same_crs
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.geometry.maps import Placement
 from sr_dask.geometry.transforms import fit, project
-from sr_dask.registration.georeferencing import in_crs, north_up, with_pixel_size
+from sr_dask.registration.georeferencing import in_crs, north_up, stated_placement, with_pixel_size
 from sr_dask.registration.gps import fit_to_positions, in_local_utm
 from sr_dask.registration.network import Network, moved
 from sr_dask.settings import Settings
@@ -23,6 +23,25 @@ from sr_dask.text import some_of
 SCALE_RANGE = (1.0, 4.0)
 SCALE_SLACK = 1.05  # pixels of a nominal size measure a little more or less
 NO_PLACE = "--crs and --resolution need frames with georeferencing or GPS positions, and {}."
+
+
+def stated_placements(
+    frames: Sequence[Frame], chosen: Iterable[int], reference: int | None, settings: Settings
+) -> tuple[dict[int, Placement], Grid]:
+    """Where the chosen frames say they lie, and the canvas on which they do."""
+    grids = {k: grid for k in chosen if (grid := frames[k].stated)}
+    canvas = (
+        stated_canvas(list(grids.values()), settings) if reference is None else grids[reference]
+    )
+    stated = {}
+    for k, grid in grids.items():
+        control = frames[k].control
+        placement = stated_placement(grid, canvas, np.array(control) if control else None)
+        if placement is None:
+            raise InputError(f"{frames[k].source} lies outside the mosaic's CRS. Leave it out.")
+        stated[k] = placement
+    check_reach(frames, stated)
+    return stated, canvas
 
 
 def stated_canvas(grids: Sequence[Grid], settings: Settings) -> Grid:

@@ -7,7 +7,6 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from functools import partial
 from types import GenericAlias
 from typing import Any, Self, TypeVar, get_type_hints
 
@@ -17,7 +16,7 @@ from sr_dask.errors import InputError, SrDaskError
 from sr_dask.pipeline.connection import connected
 from sr_dask.pipeline.progress import Progress
 from sr_dask.pipeline.tasks import Batch, Failure, enter
-from sr_dask.retrying import DiskFullError, retried
+from sr_dask.retrying import DiskFullError
 from sr_dask.settings import Settings
 from sr_dask.storage import Location
 from sr_dask.text import cause_of, some_of
@@ -63,8 +62,13 @@ class Cluster:
             self._client = self._owned.enter_context(connected(self._settings))
         return self._client
 
-    def memory_per_thread(self) -> float | None:
-        """The least memory in bytes that any worker has for one task; None if none says."""
+    def memory_per_thread(self, *, connect: bool = True) -> float | None:
+        """The least memory in bytes that any worker has for one task; None if none says.
+
+        Without `connect`, no local cluster is started just to ask.
+        """
+        if not connect and self._client is None and not self._settings.scheduler:
+            return None
         workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         return min(
             (w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]), default=None
@@ -191,10 +195,10 @@ def _outcome(future: Future) -> Any:
 def _recorded(ledger: Location, kind: Any) -> dict[int, list[Any]]:
     """The records in a ledger. A damaged one only means that its task runs again."""
     done = {}
-    for name in retried(ledger.children):
+    for name in ledger.children():
         if name.removesuffix(".json").isdecimal():
             with suppress(ValueError):
-                done[int(name.removesuffix(".json"))] = retried(partial((ledger / name).load, kind))
+                done[int(name.removesuffix(".json"))] = (ledger / name).load(kind)
     return done
 
 

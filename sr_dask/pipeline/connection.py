@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec
+from multiprocessing import resource_tracker
 
 import dask
 from dask.system import CPU_COUNT
@@ -55,6 +56,7 @@ def _remote(scheduler: str) -> Client:
 
 @contextmanager
 def _local(workers: int) -> Iterator[Client]:
+    _start_quiet_tracker()
     with (
         dask.config.set(_LOCAL_CONFIG),
         _main_module_hidden(),
@@ -71,8 +73,19 @@ def _local(workers: int) -> Iterator[Client]:
     ):
         try:
             yield client
-        finally:
+        except BaseException:
             _kill_workers(cluster)
+            raise
+
+
+def _start_quiet_tracker() -> None:
+    """multiprocessing's tracker frees the semaphores of a killed worker. It need not say so."""
+    if os.name == "posix":
+        sys.warnoptions.append("ignore:resource_tracker")
+        try:
+            resource_tracker.ensure_running()
+        finally:
+            sys.warnoptions.pop()
 
 
 def _kill_workers(cluster: LocalCluster) -> None:

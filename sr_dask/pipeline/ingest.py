@@ -51,6 +51,15 @@ def ingest(inputs: Inputs, location: Location, cluster: Cluster) -> Stack:
     return replace(stack, pixels=inputs.in_place) if inputs.in_place else stack
 
 
+def read_frames(inputs: Inputs, ledger: Location, cluster: Cluster) -> list[Frame]:
+    """The frames as their headers describe them."""
+    return [
+        frame
+        for own in frames_of(inputs, _headers(inputs.sources, ledger, cluster))
+        for frame in own
+    ]
+
+
 def _write_stack(inputs: Inputs, location: Location, cluster: Cluster) -> None:
     groups = frames_of(inputs, _headers(inputs.sources, location / "headers", cluster))
     frames = [frame for own in groups for frame in own]

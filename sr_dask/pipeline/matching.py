@@ -6,31 +6,26 @@ import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from sr_dask.archive.frames import Frame
 from sr_dask.archive.stack import Pixels, Stack
+from sr_dask.geometry.grid import Shape
 from sr_dask.geometry.maps import FrameMap, Placement
 from sr_dask.pipeline.cluster import Cluster
 from sr_dask.pipeline.ingest import batch_size
 from sr_dask.records import Array
 from sr_dask.registration.features import Features, detect
-from sr_dask.registration.links import Link, link_frames
+from sr_dask.registration.links import CONVINCING, Link, link_frames
 from sr_dask.registration.pairs import Pair
 from sr_dask.registration.preview import Preview, Statistics, describe
 from sr_dask.storage import Location
 
 SIGNATURE_BUDGET = 200_000  # descriptors that the client holds for all frames together
+BURST_TRIALS = 4
 TIE_BUDGET = 1_000_000  # ties that it holds for all pairs together
-
-
-@dataclass(frozen=True)
-class Description:
-    """A frame's statistics, and its strongest descriptors if it has no georeferencing."""
-
-    statistics: Statistics
-    signature: Array | None
 
 
 @dataclass(frozen=True)
@@ -39,7 +34,18 @@ class _DescribeJob:
     index: int
     frame: Frame
     previews: Location
+
+
+@dataclass(frozen=True)
+class _FeatureJob:
+    index: int
+    previews: Location
     signature_size: int
+
+
+@dataclass(frozen=True)
+class _Signature:
+    descriptors: Array
 
 
 @dataclass(frozen=True)
@@ -51,17 +57,49 @@ class _LinkJob:
     most_ties: int
 
 
-def describe_frames(stack: Stack, work: Location, cluster: Cluster) -> dict[int, Description]:
+def describe_frames(stack: Stack, work: Location, cluster: Cluster) -> dict[int, Statistics]:
     """Write each frame's preview. Frames that are wholly masked are not in the answer."""
-    size = int(np.clip(SIGNATURE_BUDGET // len(stack.frames), 32, 500))
     jobs = [
-        _DescribeJob(stack.pixels, k, frame, work / "previews", 0 if frame.stated else size)
+        _DescribeJob(stack.pixels, k, frame, work / "previews")
         for k, frame in enumerate(stack.frames)
     ]
     found = cluster.map(
         "describe frames", _describe, jobs, work / "described", batch=batch_size(len(jobs))
     )
-    return {k: description for k, description in enumerate(found) if description}
+    return {k: statistics for k, statistics in enumerate(found) if statistics}
+
+
+def find_features(frames: Sequence[int], work: Location, cluster: Cluster) -> dict[int, np.ndarray]:
+    """Write each frame's features, and return its strongest descriptors."""
+    size = int(np.clip(SIGNATURE_BUDGET // len(frames), 32, 500))
+    jobs = [_FeatureJob(k, work / "previews", size) for k in frames]
+    found = cluster.map(
+        "find features", _find_features, jobs, work / "featured", batch=batch_size(len(jobs))
+    )
+    return {k: signature.descriptors for k, signature in zip(frames, found, strict=True)}
+
+
+def link_burst(
+    frames: Sequence[int], shapes: Mapping[int, Shape], work: Location, cluster: Cluster
+) -> list[Link]:
+    """Link each frame to the next by a plain shift, if a few trials show that this works.
+
+    A burst or a video then needs no features, which would cost more than all the rest.
+    """
+    unmoved = {k: Placement(shapes[k], np.eye(3)) for k in frames}
+    chain = list(pairwise(frames))
+    trials = chain[:: len(chain) // BURST_TRIALS + 1]
+    links = _convincing(link_pairs(trials, unmoved, work, "trials", cluster, use_features=False))
+    if len(links) == len(trials):
+        rest = [pair for pair in chain if pair not in trials]
+        links += _convincing(
+            link_pairs(rest, unmoved, work, "neighbours", cluster, use_features=False)
+        )
+    return links
+
+
+def _convincing(links: Sequence[Link]) -> list[Link]:
+    return [link for link in links if len(link.ties) >= CONVINCING * link.ties.tried]
 
 
 def link_pairs(
@@ -79,39 +117,49 @@ def link_pairs(
     for a, b in pairs:
         guess = FrameMap(placements[a], pin=placements[b]) if placements else None
         jobs.append(_LinkJob((a, b), work / "previews", guess, use_features, most))
-    found = cluster.map(f"match {name}", _link, jobs, work / name, batch=2 + batch_size(len(jobs)))
+    found = cluster.map(f"match {name}", _link, jobs, work / name, batch=batch_size(len(jobs)))
     return [link for link in found if link]
 
 
-def _describe(job: _DescribeJob) -> Description | None:
+def _save(place: Location, arrays: Preview | Features) -> None:
+    buffer = io.BytesIO()
+    np.savez(buffer, **vars(arrays))
+    place.write(buffer.getvalue())
+
+
+def load_preview(previews: Location, index: int) -> Preview:
+    own = np.load(io.BytesIO((previews / f"{index}.npz").read()))
+    return Preview(
+        own["grey"], int(own["reduction"]), own["thumbnail"], int(own["thumbnail_reduction"])
+    )
+
+
+def _features(previews: Location, index: int) -> Features:
+    """Stored for frames with no georeferencing. Others rarely need them, and find them then."""
+    try:
+        return Features(**np.load(io.BytesIO((previews / f"{index}-features.npz").read())))
+    except FileNotFoundError:
+        return detect(load_preview(previews, index).grey)
+
+
+def _describe(job: _DescribeJob) -> Statistics | None:
     layers = [(layer.bands, layer.grid) for layer in job.frame.layers]
     described = describe(partial(job.pixels.read, job.index, job.frame), layers)
     if described is None:
         return None
-    preview, statistics = described
-    arrays, signature = dict(vars(preview)), None
-    if job.signature_size:
-        features = detect(preview.grey)
-        arrays |= vars(features)
-        signature = features.descriptors[: job.signature_size]
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    (job.previews / f"{job.index}.npz").write(buffer.getvalue())
-    return Description(statistics, signature)
+    _save(job.previews / f"{job.index}.npz", described[0])
+    return described[1]
+
+
+def _find_features(job: _FeatureJob) -> _Signature:
+    features = _features(job.previews, job.index)
+    _save(job.previews / f"{job.index}-features.npz", features)
+    return _Signature(features.descriptors[: job.signature_size])
 
 
 def _link(job: _LinkJob) -> Link | None:
-    stored = {k: dict(np.load(io.BytesIO((job.previews / f"{k}.npz").read()))) for k in job.pair}
-    a, b = (
-        Preview(s["grey"], int(s["reduction"]), s["thumbnail"], int(s["thumbnail_reduction"]))
-        for s in stored.values()
-    )
-
-    def features(k: int) -> Features:
-        own = stored[k]
-        return Features(own["xy"], own["descriptors"]) if "xy" in own else detect(own["grey"])
-
-    guess = job.guess.forward if job.guess else None
+    a, b = (load_preview(job.previews, k) for k in job.pair)
+    features = partial(_features, job.previews) if job.use_features else None
     return link_frames(
-        job.pair, (a, b), guess, features if job.use_features else None, job.most_ties
+        job.pair, (a, b), job.guess.forward if job.guess else None, features, job.most_ties
     )

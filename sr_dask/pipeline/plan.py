@@ -11,6 +11,7 @@ from sr_dask.archive.stack import Stack
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.geometry.transforms import project, zoom
+from sr_dask.pipeline.memory import DEFAULT_TILE_PX, fitting_tile
 from sr_dask.pipeline.scene import SceneIndex, canvas_extent, index_scene
 from sr_dask.reconstruction.calibration import Calibration, LayerModel
 from sr_dask.reconstruction.methods import find_method
@@ -20,7 +21,6 @@ from sr_dask.registration.alignment import Alignment
 from sr_dask.settings import Settings
 from sr_dask.storage import Location
 
-DEFAULT_TILE_PX = 512
 SEQUENCE_TILE_PX = 256  # the smoother holds a few dozen images of a tile
 
 
@@ -31,6 +31,12 @@ class LayerPlan:
     model: LayerModel
     method: Method | Sequential
     index: SceneIndex
+
+    @property
+    def demands(self) -> tuple[int, float, int]:
+        """What a worker's memory depends on: the halo, the pixel size and the number of bands."""
+        size = self.index.scene.pixel_size
+        return self.method.halo(size), size, len(self.model.bands)
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,10 @@ def plan_tiles(
     calibration: Calibration,
     settings: Settings,
     registration: Location,
+    *,
+    memory_per_thread: float | None = None,
 ) -> Plan:
+    """Unless the settings give one, the tile size follows the workers' memory in bytes."""
     window = output_window(alignment, settings)
     hard_pin, layers = settings.extent == "reference", []
     for model in calibration.layers:
@@ -73,7 +82,11 @@ def plan_tiles(
         method = find_method(settings.method)(_problem(stack, settings, model, index))
         layers.append(LayerPlan(model, method, index))
     is_sequence = isinstance(layers[0].method, Sequential)
-    size = settings.tile or (SEQUENCE_TILE_PX if is_sequence else DEFAULT_TILE_PX)
+    largest = SEQUENCE_TILE_PX if is_sequence else DEFAULT_TILE_PX
+    size = settings.tile or min(
+        fitting_tile(largest, memory_per_thread, *layer.demands, len(layer.index.scene.blurs))
+        for layer in layers
+    )
     grid = _zoomed_canvas(alignment, settings.scale).cropped(window)
     reached = {
         tile

@@ -18,15 +18,14 @@ from sr_dask.pipeline.canvas import (
     check_reach,
     gps_positions,
     placed_by_gps,
-    stated_canvas,
+    stated_placements,
 )
 from sr_dask.pipeline.cluster import Cluster
 from sr_dask.pipeline.direct_matching import link_by_gradients
 from sr_dask.pipeline.local_motion import refine_locally
-from sr_dask.pipeline.matching import Description, describe_frames, link_pairs
+from sr_dask.pipeline.matching import describe_frames, find_features, link_burst, link_pairs
 from sr_dask.registration import pairs
 from sr_dask.registration.alignment import Alignment, PlacedFrame
-from sr_dask.registration.georeferencing import stated_placement
 from sr_dask.registration.network import (
     Network,
     centred_on_mean,
@@ -35,6 +34,7 @@ from sr_dask.registration.network import (
     place_stated,
 )
 from sr_dask.registration.photometry import adjust_brightness
+from sr_dask.registration.preview import Statistics
 from sr_dask.settings import Settings
 from sr_dask.storage import Location
 from sr_dask.text import without_secrets
@@ -56,10 +56,7 @@ def register(stack: Stack, settings: Settings, work: Location, cluster: Cluster)
     coloured, stack = stack, pattern_free(stack)
     described = describe_frames(stack, work, cluster)
     if stack is not coloured:  # the later stages need the statistics of the colours
-        described = {
-            k: replace(described[k], statistics=own.statistics)
-            for k, own in describe_frames(coloured, work / "colours", cluster).items()
-        }
+        described = describe_frames(coloured, work / "colours", cluster)
     if not described:
         raise InputError("No frame has usable pixels in all its bands. Check the masks.")
     if reference is not None and reference not in described:
@@ -68,7 +65,7 @@ def register(stack: Stack, settings: Settings, work: Location, cluster: Cluster)
     place = _place_by_georeferencing if stack.frames[0].stated else _place_by_content
     network, canvas = place(stack, described, reference, settings, work, cluster)
     notes: list[str] = []
-    if is_placed and not canvas.crs and reference is None and settings.extent != "reference":
+    if is_placed and not canvas.crs and settings.reference is None:
         network, canvas, notes = placed_by_gps(stack.frames, network, settings)
     check_reach(stack.frames, network.placements)
     alignment = _with_brightness(stack, described, network, canvas, reference, settings)
@@ -121,32 +118,19 @@ def _named(frames: Sequence[Frame], reference: str) -> list[int]:
     return next(filter(None, matches), [])
 
 
-def _quality(described: Mapping[int, Description]) -> dict[int, float]:
-    return {k: description.statistics.usable_share for k, description in described.items()}
+def _quality(described: Mapping[int, Statistics]) -> dict[int, float]:
+    return {k: statistics.usable_share for k, statistics in described.items()}
 
 
 def _place_by_georeferencing(
     stack: Stack,
-    described: Mapping[int, Description],
+    described: Mapping[int, Statistics],
     reference: int | None,
     settings: Settings,
     work: Location,
     cluster: Cluster,
 ) -> tuple[Network, Grid]:
-    grids = {k: grid for k in described if (grid := stack.frames[k].stated)}
-    canvas = (
-        stated_canvas(list(grids.values()), settings) if reference is None else grids[reference]
-    )
-    stated = {}
-    for k, grid in grids.items():
-        control = stack.frames[k].control
-        placement = stated_placement(grid, canvas, np.array(control) if control else None)
-        if placement is None:
-            raise InputError(
-                f"{stack.frames[k].source} lies outside the mosaic's CRS. Leave it out."
-            )
-        stated[k] = placement
-    check_reach(stack.frames, stated)
+    stated, canvas = stated_placements(stack.frames, described, reference, settings)
     if settings.registration != "features":
         links, model = link_by_gradients(list(stated), stated, reference, settings, work, cluster)
         return place_stated(stated, links, model), canvas
@@ -159,7 +143,7 @@ def _place_by_georeferencing(
 
 def _place_by_content(
     stack: Stack,
-    described: Mapping[int, Description],
+    described: Mapping[int, Statistics],
     reference: int | None,
     settings: Settings,
     work: Location,
@@ -178,23 +162,24 @@ def _place_by_content(
 
 def _network_of_features(
     stack: Stack,
-    described: Mapping[int, Description],
+    described: Mapping[int, Statistics],
     reference: int | None,
     settings: Settings,
     work: Location,
     cluster: Cluster,
 ) -> Network:
     shapes = {k: stack.frames[k].shape for k in described}
-    signatures = {k: d.signature for k, d in described.items() if d.signature is not None}
-    positions = {k: xy for k, xy in gps_positions(stack.frames)[0].items() if k in described}
-    first = sorted(
-        {
+    links = link_burst(list(described), shapes, work, cluster)
+    if len(links) < len(described) - 1:
+        positions = {k: xy for k, xy in gps_positions(stack.frames)[0].items() if k in described}
+        candidates = {
             *pairs.in_sequence(list(described)),
-            *pairs.by_content(signatures),
+            *pairs.by_content(find_features(list(described), work, cluster)),
             *pairs.by_position(positions),
-        }
-    )
-    links = link_pairs(first, None, work, "lookalikes", cluster, use_features=True)
+        } - {(link.a, link.b) for link in links}
+        links += link_pairs(
+            sorted(candidates), None, work, "lookalikes", cluster, use_features=True
+        )
     model = choose_model(links, None) if settings.motion == "auto" else settings.motion
     cameras = _cameras(stack, described) if settings.lens else {}
     network = place_loose(shapes, links, model, cameras, reference)
@@ -208,7 +193,9 @@ def _network_of_features(
     if more := link_pairs(
         second, network.placements, work, "overlaps", cluster, use_features=False
     ):
-        network = place_loose(shapes, network.links + more, model, cameras, reference)
+        links = network.links + more
+        model = choose_model(links, None) if settings.motion == "auto" else model
+        network = place_loose(shapes, links, model, cameras, reference)
     return network
 
 
@@ -224,15 +211,15 @@ def _cameras(stack: Stack, frames: Iterable[int]) -> dict[int, int]:
 
 def _with_brightness(
     stack: Stack,
-    described: Mapping[int, Description],
+    described: Mapping[int, Statistics],
     network: Network,
     canvas: Grid,
     reference: int | None,
     settings: Settings,
 ) -> Alignment:
     levels = np.zeros((len(stack.frames), len(stack.frames[0].band_names)))
-    for k, description in described.items():
-        levels[k] = description.statistics.level
+    for k, statistics in described.items():
+        levels[k] = statistics.level
     cameras = _cameras(stack, network.placements)
     brightness = adjust_brightness(
         [(link.a, link.b, link.brightness) for link in network.links if settings.photometry],
@@ -248,9 +235,7 @@ def _with_brightness(
     placed = {}
     for k, placement in network.placements.items():
         residual = float(np.median(errors[k])) if errors[k] else None
-        placed[k] = PlacedFrame(
-            placement, brightness[k], described[k].statistics, len(errors[k]), residual
-        )
+        placed[k] = PlacedFrame(placement, brightness[k], described[k], len(errors[k]), residual)
     left_out = {
         k: frame.fault or (UNMATCHED if k in described else MASKED)
         for k, frame in enumerate(stack.frames)

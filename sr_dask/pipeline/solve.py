@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sr_dask.errors import SrDaskError
 from sr_dask.geometry.grid import Window
 from sr_dask.mosaic.store import Draft, write_coverage, write_moment, write_tile
 from sr_dask.pipeline.cluster import Cluster
@@ -17,6 +18,8 @@ from sr_dask.pipeline.scene import Region
 from sr_dask.reconstruction.problem import Seeded, Sequential, Unconverged
 from sr_dask.reconstruction.views import Method
 from sr_dask.storage import Location
+
+TILE_SIZE = "tile.json"  # in the stage's folder: a resumed run keeps it, whatever its workers
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,12 @@ class _TileJob:
     core: Window
     layers: tuple[_LayerJob, ...]
     moments: tuple[int, ...]
+    permit: Location
+
+    def check_is_wanted(self) -> None:
+        """A task can outlive its killed run, and must not write into the result of the next."""
+        if not self.permit.exists():
+            raise SrDaskError("Another run has taken over the output.")
 
 
 @dataclass(frozen=True)
@@ -53,7 +62,8 @@ class TileRecord:
 class _Jobs(Sequence[_TileJob]):
     """Made on demand, so that the client holds only those in flight."""
 
-    def __init__(self, plan: Plan, output: Location) -> None:
+    def __init__(self, plan: Plan, output: Location, permit: Location) -> None:
+        self._permit = permit
         self._plan, self._output, self._moments = plan, output, plan.moments
 
     def __len__(self) -> int:
@@ -68,13 +78,18 @@ class _Jobs(Sequence[_TileJob]):
             if isinstance(method, Seeded):
                 method = method.at(region.window)
             layers.append(_LayerJob(layer.model.bands, layer.model.noise, method, region))
-        return _TileJob(self._output, tile, core, tuple(layers), self._moments)
+        return _TileJob(self._output, tile, core, tuple(layers), self._moments, self._permit)
 
 
 def solve_tiles(plan: Plan, output: Location, work: Location, cluster: Cluster) -> list[TileRecord]:
-    jobs = _Jobs(taught(plan, work, cluster), output)
+    jobs = _Jobs(taught(plan, work, cluster), output, work / TILE_SIZE)
     task = _solve_sequence if plan.moments else _solve_tile
-    return cluster.map("solve tiles", task, jobs, work / "solved")
+
+    def name(n: int) -> str:
+        tile = plan.tiles[n]
+        return f"the tile at x {tile.x0}:{tile.x1} y {tile.y0}:{tile.y1}"
+
+    return cluster.map("solve tiles", task, jobs, work / "solved", name=name)
 
 
 def solver_warnings(tiles: Sequence[TileRecord]) -> list[str]:
@@ -105,6 +120,7 @@ def _solve_tile(job: _TileJob) -> TileRecord:
             uncertainty[list(layer.bands)] = np.where(
                 count > 0, core.take(estimate.sigma) * noise, np.nan
             )
+    job.check_is_wanted()
     write_tile(job.output, job.tile, image, uncertainty, coverage)
     return TileRecord(int(np.count_nonzero(coverage)), int(coverage.sum()), converged)
 
@@ -117,6 +133,7 @@ def _solve_sequence(job: _TileJob) -> TileRecord:
         core, count = job.core.within(layer.region.window), np.zeros_like(coverage)
         for frame, image, seen in layer.method.moments(load_tile(layer.region)):
             values = np.where(core.take(seen), layer.physical(core.take(image)), np.nan)
+            job.check_is_wanted()
             write_moment(draft, job.tile, job.moments.index(frame), layer.bands, values)
             count += core.take(seen)
         coverage = np.maximum(coverage, count)

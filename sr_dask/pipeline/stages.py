@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from sr_dask.archive.demosaiced import in_colour
 from sr_dask.archive.inputs import Inputs
@@ -15,9 +15,10 @@ from sr_dask.pipeline.calibrate import calibrate
 from sr_dask.pipeline.cluster import Cluster
 from sr_dask.pipeline.finish import finish, summarise
 from sr_dask.pipeline.ingest import ingest
+from sr_dask.pipeline.lease import leased
 from sr_dask.pipeline.plan import plan_tiles
 from sr_dask.pipeline.register import register
-from sr_dask.pipeline.solve import solve_tiles
+from sr_dask.pipeline.solve import TILE_SIZE, solve_tiles
 from sr_dask.pipeline.workspace import Workspace, check_output, removed_if_refused
 from sr_dask.reconstruction.methods import find_method
 from sr_dask.settings import Settings
@@ -32,6 +33,21 @@ def run_stages(inputs: Inputs, output: Location, settings: Settings, cluster: Cl
     if workspace.is_finished:
         cluster.progress.say(f"{output} is already done.")
         return
+    refusal = removed_if_refused(output, is_new=workspace.before is None, existed=output.exists())
+    workspace.open()
+    with leased(output, cluster.progress) as cluster.guard:
+        workspace = Workspace.at(output, inputs, settings)  # another run may just have ended
+        if not workspace.is_finished:
+            _run(inputs, workspace, settings, cluster, refusal)
+
+
+def _run(
+    inputs: Inputs,
+    workspace: Workspace,
+    settings: Settings,
+    cluster: Cluster,
+    refusal: AbstractContextManager[None],
+) -> None:
     seconds: dict[str, float] = {}
 
     @contextmanager
@@ -41,23 +57,30 @@ def run_stages(inputs: Inputs, output: Location, settings: Settings, cluster: Cl
         seconds[name] = time.monotonic() - started
 
     # A later refusal, of --bounds for one, keeps the registration for the corrected command.
-    with removed_if_refused(output, is_new=workspace.before is None):
-        workspace.open()
+    with refusal:
         with stage("ingest") as work:
             stack = in_colour(ingest(inputs, work, cluster), settings.cfa)
         if settings.until == "ingest":
             return
         with stage("register") as registration:
             alignment = register(stack, settings, registration, cluster)
-        if settings.until == "register":
-            return
     with stage("calibrate") as work:
         calibration = calibrate(stack, alignment, settings, registration, work, cluster)
+    if settings.until == "register":
+        return
     with stage("solve") as work:
-        plan = plan_tiles(stack, alignment, calibration, settings, registration)
+        size = (work / TILE_SIZE).load(int) if (work / TILE_SIZE).exists() else settings.tile
+        memory, sized = (
+            None if size else cluster.memory_per_thread(),
+            settings.model_copy(update={"tile": size}),
+        )
+        plan = plan_tiles(
+            stack, alignment, calibration, sized, registration, memory_per_thread=memory
+        )
         if workspace.begin_solve():
             names = stack.frames[0].band_names
             create_arrays(workspace.draft, plan.grid, names, plan.tile_size, plan.moments)
+            (work / TILE_SIZE).save(plan.tile_size)
         tiles = solve_tiles(plan, workspace.draft, work, cluster)
     if settings.bounds and not any(tile.seen for tile in tiles):
         workspace.abandon_solve()
@@ -75,17 +98,20 @@ def run_ingest(inputs: Inputs, output: Location, settings: Settings, cluster: Cl
     if inputs.stack is not None:
         raise InputError(f"{inputs.paths[0]} needs no ingest. Give it to sr-dask run as it is.")
     before = check_output(output, inputs.paths, "stack")
-    if before and before.fingerprints["ingest"] != inputs.fingerprint:
-        if not settings.overwrite:
-            raise InputError(
-                f"{output} holds a stack of other inputs. "
-                "Pass --overwrite to replace it, or choose another output."
-            )
+    is_other = before is not None and before.fingerprints["ingest"] != inputs.fingerprint
+    if is_other and not settings.overwrite:
+        raise InputError(
+            f"{output} holds a stack of other inputs. "
+            "Pass --overwrite to replace it, or choose another output."
+        )
+    existed = output.exists()
+    with leased(output, cluster.progress) as cluster.guard:
+        if not is_other:
+            with removed_if_refused(output, is_new=before is None, existed=existed):
+                ingest(inputs, output, cluster)
+            return
         # The old stack may be the only copy of its frames: keep it until the new one is whole.
         draft = output / f"draft-{inputs.fingerprint}"
         with removed_if_refused(draft, is_new=True):
             ingest(inputs, draft, cluster)
         replace_stack(output, draft)
-        return
-    with removed_if_refused(output, is_new=before is None):
-        ingest(inputs, output, cluster)

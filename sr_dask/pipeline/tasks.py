@@ -46,7 +46,7 @@ class Batch:
         prepare_process()
         try:
             records = [retried(partial(self.task, item)) for item in self.items]
-            retried(partial(self.marker.save, records, self.kind))
+            self.marker.save(records, self.kind)
         except SrDaskError as error:
             return Failure(type(error), str(error))
         except Exception as error:

@@ -20,7 +20,8 @@ from sr_dask.settings import STAGES, Settings
 from sr_dask.stamps import Stamp, read_stamp, write_group, write_stamp
 from sr_dask.storage import Location
 
-TORN_STAMP = re.compile(r"zarr\.json\.[0-9a-f]{32}\.partial")  # left by a run killed as it began
+# Left by a run that was killed as it began.
+TORN_STAMP = re.compile(r"(zarr|lease)\.json\.[0-9a-f]{32}\.partial|lease\.json")
 
 
 def check_output(output: Location, inputs: Sequence[str], kind: str) -> Stamp | None:
@@ -44,9 +45,8 @@ def check_output(output: Location, inputs: Sequence[str], kind: str) -> Stamp | 
 
 
 @contextmanager
-def removed_if_refused(output: Location, *, is_new: bool) -> Iterator[None]:
+def removed_if_refused(output: Location, *, is_new: bool, existed: bool = False) -> Iterator[None]:
     """Bad input leaves no half-made store to stand in the way of the corrected command."""
-    existed = output.exists()
     try:
         yield
     except InputError:

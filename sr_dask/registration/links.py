@@ -18,6 +18,7 @@ AGREEMENT_PX = 2.0  # preview px within which ties must follow one motion
 MIN_TIES = 4
 MIN_AGREEING = 0.12  # of the patches tried. Chance matches are rarer, and scatter
 CONVINCING = 0.5  # of the patches tried: no need to try another start
+FEW_FEATURES = 200
 SETTLED_PX = 0.4  # ties measured from a guess this far off are measured again
 
 
@@ -70,10 +71,14 @@ def _starts(
         yield guess
         yield from _shifted(a, b, guess)
     if features is not None:
-        matrix = match(features(pair[0]), features(pair[1]), a.shape)
+        first, second = map(features, pair)
+        matrix = match(first, second, a.shape)
         if matrix is not None:
             yield lambda xy: project(matrix, xy)
-        elif guess is None:  # tiny or bland frames have no features, but are often a burst
+        elif guess is None and (
+            pair[1] - pair[0] <= 2 or min(len(first.xy), len(second.xy)) < FEW_FEATURES
+        ):
+            # Features fail on tiny or bland frames and across seasons, where a shift may do.
             yield from _shifted(a, b, lambda xy: xy)
 
 

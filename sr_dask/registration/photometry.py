@@ -174,7 +174,8 @@ def _fit_vignette(links: Sequence[Samples]) -> np.ndarray:
     rows, ratios = [], []
     for samples in links:
         mean = samples.mean.mean(axis=2)
-        keep = (mean > 0).all(axis=0)
+        keep, alike = (mean > 0).all(axis=0), samples.alike.any(axis=1)
+        keep &= alike | (alike.mean() < 0.5)  # where most cells are bare, cloud cannot be told
         if keep.sum() >= 8:
             (ra, rb), ratio = samples.squared_radius[:, keep], np.log(mean[0, keep] / mean[1, keep])
             design = np.column_stack([ra - rb, ra**2 - rb**2])

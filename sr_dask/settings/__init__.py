@@ -82,8 +82,12 @@ class Settings(
 
         Defaults are left out so that a new option does not outdate what users have stored.
         """
-        changed = self.model_dump(mode="json", exclude_defaults=True)
-        return {name: value for name, value in changed.items() if about(name)["stage"] == stage}
+        fields = type(self).model_fields
+        return {
+            name: value
+            for name, value in self.model_dump(mode="json").items()
+            if about(name)["stage"] == stage and getattr(self, name) != fields[name].default
+        }
 
 
 def about(name: str) -> dict[str, Any]:

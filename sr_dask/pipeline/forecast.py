@@ -1,0 +1,128 @@
+"""What a run would take, without solving: `sr-dask plan`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sr_dask.archive.demosaiced import in_colour
+from sr_dask.archive.frames import Frame
+from sr_dask.archive.inputs import Inputs
+from sr_dask.archive.stack import Stack, StoredPixels
+from sr_dask.geometry.grid import Shape
+from sr_dask.pipeline.canvas import stated_placements
+from sr_dask.pipeline.cluster import Cluster
+from sr_dask.pipeline.ingest import ingest, read_frames
+from sr_dask.pipeline.memory import worker_bytes
+from sr_dask.pipeline.plan import plan_tiles
+from sr_dask.pipeline.register import find_reference, register
+from sr_dask.pipeline.scene import MAX_BLUR_CLASSES
+from sr_dask.reconstruction.calibration import Calibration
+from sr_dask.registration.alignment import Alignment, PlacedFrame
+from sr_dask.registration.first_model import first_model
+from sr_dask.registration.photometry import Brightness
+from sr_dask.registration.preview import PREVIEW_PX, Statistics
+from sr_dask.settings import Settings
+from sr_dask.storage import Location
+
+WITH_OVERVIEWS = 4 / 3
+WORK_BYTES = 7  # for each frame pixel: a guide at scale 2 over it, and two displacement fields
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The size of a job. Sizes in bytes are upper bounds, and those on disk are uncompressed.
+
+    `shape` is (bands, rows, columns). `frames_per_tile` is the median and the most.
+    """
+
+    frames: int
+    shape: tuple[int, int, int]
+    tile: int
+    tiles: int
+    frames_per_tile: tuple[int, int]
+    worker_bytes: int
+    result_bytes: int
+    work_bytes: int
+
+    def __str__(self) -> str:
+        bands, rows, columns = self.shape
+        lines = {
+            "frames": f"{self.frames:,}",
+            "output": f"{columns:,} x {rows:,} px, {bands} band{'s' * (bands != 1)}",
+            "tiles": f"{self.tiles:,} of {self.tile} px",
+            "frames a tile": "{} typically, {} at most".format(*self.frames_per_tile),
+            "memory": f"{_size(self.worker_bytes)} for each worker thread",
+            "disk": f"{_size(self.result_bytes)} of result and {_size(self.work_bytes)} of stack "
+            "and work, before compression",
+        }
+        return "\n".join(f"{name:<15}{value}" for name, value in lines.items())
+
+
+def _size(count: float) -> str:
+    power = min(max(int(np.log2(max(count, 1)) // 10), 2), 4)
+    return f"{count / 1024**power:.1f} {'MGT'[power - 2]}iB"
+
+
+def forecast(inputs: Inputs, settings: Settings, scratch: Location, cluster: Cluster) -> Forecast:
+    """Georeferenced frames are planned from their headers. Others must first be registered."""
+    frames = (
+        inputs.stack.frames if inputs.stack else read_frames(inputs, scratch / "headers", cluster)
+    )
+    if any(frame.stated for frame in frames):
+        stack = in_colour(Stack(tuple(frames), StoredPixels(scratch), ""), settings.cfa)
+        alignment = _as_stated(stack, settings)
+    else:
+        stack = in_colour(ingest(inputs, scratch / "stack", cluster), settings.cfa)
+        rough = settings.model_copy(update={"local_motion": False})
+        alignment = register(stack, rough, scratch / "registration", cluster)
+    layers = stack.frames[0].layers
+    calibration = Calibration(tuple(first_model(alignment, layer.bands) for layer in layers))
+    memory = cluster.memory_per_thread(connect=False)
+    plan = plan_tiles(stack, alignment, calibration, settings, scratch, memory_per_thread=memory)
+    depths = [len(plan.layers[0].index.under(plan.in_scene(tile))) for tile in plan.tiles]
+    bands, area = len(stack.frames[0].band_names), sum(_area(tile.shape) for tile in plan.tiles)
+    return Forecast(
+        frames=len(alignment.placed),
+        shape=(bands, *plan.grid.shape),
+        tile=plan.tile_size,
+        tiles=len(plan.tiles),
+        frames_per_tile=(int(np.median(depths)), max(depths)),
+        worker_bytes=max(
+            worker_bytes(plan.tile_size, *layer.demands, min(max(depths), MAX_BLUR_CLASSES))
+            for layer in plan.layers
+        ),
+        result_bytes=int(area * (8 * bands * max(len(plan.moments), 1) + 2) * WITH_OVERVIEWS),
+        work_bytes=_work_bytes(frames, copied=not (inputs.stack or inputs.in_place)),
+    )
+
+
+def _area(shape: Shape) -> int:
+    return shape[0] * shape[1]
+
+
+def _work_bytes(frames: Sequence[Frame], *, copied: bool) -> int:
+    total = 0
+    for frame in frames:
+        total += WORK_BYTES * _area(frame.shape) + 4 * min(_area(frame.shape), PREVIEW_PX**2)
+        for layer in frame.layers if copied else ():
+            total += _area(layer.grid.shape) * (
+                len(layer.bands) * np.dtype(layer.dtype).itemsize + 1
+            )
+    return total
+
+
+def _as_stated(stack: Stack, settings: Settings) -> Alignment:
+    """The frames where they say they are. What only their pixels could tell is left neutral."""
+    reference, bands = find_reference(stack, settings.reference), len(stack.frames[0].band_names)
+    usable = [k for k, frame in enumerate(stack.frames) if not frame.fault]
+    stated, canvas = stated_placements(stack.frames, usable, reference, settings)
+    ones, zeros = np.ones(bands), np.zeros(bands)
+    neutral = (
+        Brightness(ones, zeros),
+        Statistics(1.0, zeros, ones, np.eye(bands), ones[None], zeros[:0]),
+    )
+    placed = {k: PlacedFrame(placement, *neutral) for k, placement in stated.items()}
+    return Alignment("translation", canvas, reference, placed, {}, [])

@@ -1,0 +1,39 @@
+"""How much memory a worker needs for a tile, and the largest tile that its memory allows."""
+
+from __future__ import annotations
+
+from sr_dask.pipeline.loading import CACHE_BYTES
+from sr_dask.reconstruction.consensus import VOTERS
+
+DEFAULT_TILE_PX = 512  # larger ones spend less on halos but fall out of the processor's cache
+LEAST_TILE_PX = 128
+USABLE_SHARE = 0.7  # of a worker's limit: Dask pauses a worker at 0.8
+
+# Upper bounds for the default method, which benchmarks/memory.py holds against measurement.
+PROCESS_BYTES = 480 << 20  # the libraries, numba's compiler, and what the allocator keeps
+PIXEL_BYTES = 130  # the prior, densities and coverage
+BAND_BYTES = 70  # the solver's images and the result
+CLASS_BYTES = 110  # a stencil, as it is built and as it is applied
+READ_BAND_BYTES = 30 << 20  # the blocks in which frames are read before the solve
+
+
+def worker_bytes(tile: int, halo: int, pixel_size: float, bands: int, classes: int) -> int:
+    """The peak of a worker that runs one task at a time."""
+    pixels = (tile + 2 * halo) ** 2
+    ballots = VOTERS * 4 * (2 * bands + 3) / pixel_size**2
+    solving = pixels * (PIXEL_BYTES + BAND_BYTES * bands + max(CLASS_BYTES * classes, ballots))
+    return int(PROCESS_BYTES + max(solving + CACHE_BYTES, READ_BAND_BYTES * bands))
+
+
+def fitting_tile(
+    largest: int, limit: float | None, halo: int, pixel_size: float, bands: int, classes: int
+) -> int:
+    """`largest`, halved until it fits in `limit` bytes."""
+    tile = largest
+    while (
+        limit
+        and tile > LEAST_TILE_PX
+        and worker_bytes(tile, halo, pixel_size, bands, classes) > USABLE_SHARE * limit
+    ):
+        tile //= 2
+    return tile

@@ -32,10 +32,10 @@ def ghosts(bench: Bench, path: Path, scale: int) -> tuple[dict[str, np.ndarray],
     It is the share of that difference which an image shows: 1 for the mean and 0 for the median.
     """
     images = {
-        name: sequence(bench, path, scale, method=name)
+        name: sequence(bench, path, scale, method=name, blur=0.3)
         for name in ("bicubic", "average", "median", "btv", "btv-fast")
     }
-    images["L2"] = sequence(bench, path, scale, loss="l2", prior="gmrf", strength=30)
+    images["L2"] = sequence(bench, path, scale, loss="l2", prior="gmrf", strength=30, blur=0.3)
     excess = {
         name: ndimage.gaussian_filter((image - images["median"]).mean(axis=0), 3 * scale)
         for name, image in images.items()

@@ -65,6 +65,7 @@ class Frame:
     notes: tuple[str, ...] = ()  # what the reader had to decide
     fault: str = ""
     in_cube: InCube | None = None
+    is_whole: bool = False  # no pixel is masked, so its mask need not be read
 
     @property
     def shape(self) -> Shape:

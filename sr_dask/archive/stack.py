@@ -56,7 +56,9 @@ class StoredPixels:
         rows, columns = window.slices
         try:
             stored = np.asarray(self._array(f"pixels{layer}")[index, :, rows, columns])
-            valid = np.asarray(self._array(f"valid{layer}")[index, rows, columns])
+            valid = np.array(True)
+            if not frame.is_whole:
+                valid = np.asarray(self._array(f"valid{layer}")[index, rows, columns])
         except (ValueError, RuntimeError) as error:
             raise SrDaskError(
                 f"A chunk of {frame.name} (frame {index}) is damaged in the stack {self.location}. "

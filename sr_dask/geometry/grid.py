@@ -59,7 +59,8 @@ class Window:
 
     def scaled(self, by: float) -> Window:
         """The smallest window that covers this one on a grid `by` times finer."""
-        return Window.around(np.array([[self.x0, self.y0], [self.x1, self.y1]]) * by, slack=1e-6)
+        x0, y0 = math.floor(self.x0 * by + 1e-6), math.floor(self.y0 * by + 1e-6)
+        return Window(x0, y0, math.ceil(self.x1 * by - 1e-6), math.ceil(self.y1 * by - 1e-6))
 
     def aligned(self, step: int) -> Window:
         """Grown until every edge is a multiple of `step`."""
@@ -84,8 +85,8 @@ class Window:
 
     def lattice(self, count: int) -> np.ndarray:
         """`count` by `count` points from corner to corner, as (n, 2)."""
-        axes = np.linspace(self.x0, self.x1, count), np.linspace(self.y0, self.y1, count)
-        return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+        shares = np.indices((count, count))[::-1].reshape(2, -1).T / max(count - 1, 1)
+        return self.origin + shares * (self.x1 - self.x0, self.y1 - self.y0)
 
     def split(self, size: int) -> list[Window]:
         """The parts of this window in each square of a `size` lattice through (0, 0)."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from sr_dask.geometry.grid import Shape, Window
 from sr_dask.geometry.mesh import Mesh
-from sr_dask.geometry.transforms import centring, fit, project
+from sr_dask.geometry.transforms import centring, fit, project, unproject
 from sr_dask.records import Array
 
 LENS_REACH = 1.2  # squared radius (1 at a corner) past which the lens polynomial is held constant
@@ -54,7 +54,7 @@ class Placement:
     def through(cls, shape: Shape, frame_xy: np.ndarray, plane_xy: np.ndarray) -> Placement:
         """The placement that follows a smooth map, given at a lattice of points."""
         matrix = fit("affine", frame_xy, plane_xy)
-        rest = project(np.linalg.inv(matrix), plane_xy) - frame_xy
+        rest = unproject(matrix, plane_xy) - frame_xy
         if np.abs(rest).max() < BEND_NEGLIGIBLE_PX:
             return cls(shape, matrix)
         terms = _monomials(project(centring(shape), frame_xy))
@@ -75,7 +75,7 @@ class Placement:
         return project(self.matrix, self.straighten(xy))
 
     def from_plane(self, xy: np.ndarray) -> np.ndarray:
-        straight = guess = project(np.linalg.inv(self.matrix), xy)
+        straight = guess = unproject(self.matrix, xy)
         if any(self.lens) or self.bend is not None:
             for _ in range(INVERSE_STEPS):
                 miss = straight - self.straighten(guess)
@@ -107,17 +107,15 @@ class FrameMap:
         return project(self.canvas_to_grid, self.pin.from_plane(xy) if self.pin else xy)
 
     def inverse(self, xy: np.ndarray) -> np.ndarray:
-        xy = project(np.linalg.inv(self.canvas_to_grid), xy)
+        xy = unproject(self.canvas_to_grid, xy)
         xy = displaced = self.placement.from_plane(self.pin.to_plane(xy) if self.pin else xy)
         if self.displacement is not None:
             for _ in range(FIELD_INVERSE_STEPS):
                 xy = displaced - self.displacement.at(xy)
-        return project(np.linalg.inv(self.array_to_frame), xy)
+        return unproject(self.array_to_frame, xy)
 
     def pixel_size(self) -> float:
         """The side of one array pixel at the frame's centre, in grid pixels."""
-        centre = project(
-            np.linalg.inv(self.array_to_frame), np.array(self.placement.shape[::-1]) / 2
-        )
+        centre = unproject(self.array_to_frame, np.array(self.placement.shape[::-1]) / 2)
         here, *beside = self.forward(centre + np.array([[0, 0], [1, 0], [0, 1]]))
         return float(np.sqrt(abs(np.linalg.det(np.array(beside) - here))))

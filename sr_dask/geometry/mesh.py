@@ -29,9 +29,13 @@ class Mesh:
         The nodes lie on multiples of `step`, so that overlapping windows agree.
         """
         whole = window.aligned(step)
-        axes = np.arange(whole.x0, whole.x1 + 1, step), np.arange(whole.y0, whole.y1 + 1, step)
-        values = function(np.stack(np.meshgrid(*axes), axis=-1).astype(float))
-        nodes = np.ascontiguousarray(np.moveaxis(values, -1, 0), np.float32)
+        columns, rows = (
+            np.arange(whole.x0, whole.x1 + 1, step),
+            np.arange(whole.y0, whole.y1 + 1, step),
+        )
+        xy = np.empty((len(rows), len(columns), 2))
+        xy[..., 0], xy[..., 1] = columns, rows[:, None]
+        nodes = np.ascontiguousarray(function(xy).transpose(2, 0, 1), np.float32)
         return cls(nodes, step, (whole.x0 - window.x0, whole.y0 - window.y0))
 
     def at(self, xy: np.ndarray) -> np.ndarray:

@@ -24,16 +24,13 @@ MAX_OPTICS_PX = 2.0
 _TAPER = np.outer(*[np.hanning(BLOCK_PX + 2)[1:-1]] * 2).astype(np.float32)
 
 
-def block_spectra(plane: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, int]:
-    """The sum of the power spectra of a plane's unmasked blocks, and how many there were."""
+def block_spectra(plane: np.ndarray) -> tuple[np.ndarray, int]:
+    """The summed power spectra of a plane's blocks that hold no NaN, and their number."""
     if min(plane.shape) < BLOCK_PX:
-        return np.zeros_like(_TAPER), 0
-    blocks, whole = (
-        sliding_window_view(array, _TAPER.shape)[:: BLOCK_PX // 2, :: BLOCK_PX // 2]
-        for array in (plane, valid)
-    )
-    blocks = blocks[whole.all(axis=(2, 3))]
-    spectra = fft.fft2((blocks - blocks.mean(axis=(1, 2), keepdims=True)) * _TAPER)
+        return np.zeros((BLOCK_PX, BLOCK_PX // 2 + 1), np.float32), 0
+    blocks = sliding_window_view(plane, _TAPER.shape)[:: BLOCK_PX // 2, :: BLOCK_PX // 2]
+    blocks = blocks[np.isfinite(blocks).all(axis=(2, 3))]
+    spectra = fft.rfft2((blocks - blocks.mean(axis=(1, 2), keepdims=True)) * _TAPER)
     return np.sum(np.abs(spectra) ** 2, axis=0) / np.sum(_TAPER**2), len(blocks)
 
 
@@ -41,7 +38,7 @@ def fit_optics(power: np.ndarray, blocks: int, noise_variance: float) -> Psf:
     """The PSF that explains the mean of `blocks` block spectra."""
     if not blocks or not (power > 0).all():
         return Psf(TYPICAL_OPTICS_PX)
-    fx, fy = np.meshgrid(*[fft.fftfreq(BLOCK_PX)] * 2)
+    fx, fy = np.meshgrid(fft.rfftfreq(BLOCK_PX), fft.fftfreq(BLOCK_PX))
     used = np.hypot(fx, fy) > LOWEST_FREQUENCY
     weights = 1 / np.hypot(fx, fy)[used]  # every ring counts alike
     weights = np.sqrt(weights / weights.sum())

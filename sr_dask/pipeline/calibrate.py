@@ -23,14 +23,14 @@ from sr_dask.reconstruction import estimation, probes
 from sr_dask.reconstruction.calibration import Calibration, LayerModel
 from sr_dask.reconstruction.methods.map import MapMethod
 from sr_dask.registration.alignment import Alignment
-from sr_dask.registration.first_model import first_model
+from sr_dask.registration.first_model import first_model, optics_of
 from sr_dask.settings import Settings
 from sr_dask.storage import Location
 
-PROBES = 4
-PROBE_PX = 96  # frame px
+PROBES = 3
+PROBE_PX = 88  # frame px
 FRAME_PROBE_PX = 64
-PROBE_FRAMES = 24  # the most that one probe fuses
+PROBE_FRAMES = 20  # the most that one probe fuses
 NOISE_ROUNDS = 3
 NOISE_SETTLED = 1.25
 PROBE_PASSES = ((1.0, 20),)
@@ -119,8 +119,7 @@ def _calibrate_layer(
         found, before = probe(f"noise {n + 1}", _probe_noise, model, _deepest), model
         model = estimation.with_noise(model, found, None if settings.noise else first.noise)
         if given_psf is None:
-            variance = float(before.components()[0][0] ** 2 @ (model.noise / before.noise) ** 2)
-            model = replace(model, psf=estimation.optics_of(found, variance))
+            model = replace(model, psf=optics_of(probe.alignment, model))
         changes = [
             *(before.noise / model.noise),
             (0.3 + before.psf.sigma) / (0.3 + model.psf.sigma),
@@ -182,7 +181,7 @@ def _shared(a: Window, b: Window) -> float:
 def _deepest(index: SceneIndex) -> list[Region]:
     """A few separate windows that many frames see, each with its clearest frames."""
     count, reference = len(index.frames), index.scene.reference
-    sampled = set(np.linspace(0, count - 1, 32).astype(int).tolist())
+    sampled = set(np.linspace(0, count - 1, 12).astype(int).tolist())
     regions = [index.region(window, 0) for _, window in _spots(index, sorted(sampled), PROBE_PX)]
 
     def worth(region: Region) -> float:

@@ -80,7 +80,13 @@ def _write_stack(inputs: Inputs, location: Location, cluster: Cluster) -> None:
             copied = cluster.map("ingest", _copy, jobs, ledger, batch=batch)
     records = [record for own in copied for record in own]
     frames = [
-        replace(frame, fault=record.fault, notes=frame.notes + record.notes, in_cube=record.in_cube)
+        replace(
+            frame,
+            fault=record.fault,
+            notes=frame.notes + record.notes,
+            in_cube=record.in_cube,
+            is_whole=record.usable_pixels == _pixel_count(frame),
+        )
         for frame, record in zip(frames, records, strict=True)
     ]
     if all(frame.fault for frame in frames):
@@ -98,6 +104,10 @@ def _write_stack(inputs: Inputs, location: Location, cluster: Cluster) -> None:
     seal_stack(location, frames, [*inputs.notes, *_gathered_notes(frames)])
     ledger.remove()
     (location / "headers").remove()
+
+
+def _pixel_count(frame: Frame) -> int:
+    return sum(layer.grid.shape[0] * layer.grid.shape[1] for layer in frame.layers)
 
 
 def _headers(sources: Sequence[Given], ledger: Location, cluster: Cluster) -> list[Header]:

@@ -24,6 +24,7 @@ from sr_dask.registration.preview import Preview, Statistics, describe
 from sr_dask.storage import Location
 
 SIGNATURE_BUDGET = 200_000  # descriptors that the client holds for all frames together
+SPECTRUM_FRAMES = 200  # from which the camera's blur is judged
 BURST_TRIALS = 4
 TIE_BUDGET = 1_000_000  # ties that it holds for all pairs together
 
@@ -34,6 +35,7 @@ class _DescribeJob:
     index: int
     frame: Frame
     previews: Location
+    with_spectra: bool
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,9 @@ class _LinkJob:
 
 def describe_frames(stack: Stack, work: Location, cluster: Cluster) -> dict[int, Statistics]:
     """Write each frame's preview. Frames that are wholly masked are not in the answer."""
+    every = -(-len(stack.frames) // SPECTRUM_FRAMES)
     jobs = [
-        _DescribeJob(stack.pixels, k, frame, work / "previews")
+        _DescribeJob(stack.pixels, k, frame, work / "previews", k % every == 0)
         for k, frame in enumerate(stack.frames)
     ]
     found = cluster.map(
@@ -144,7 +147,9 @@ def _features(previews: Location, index: int) -> Features:
 
 def _describe(job: _DescribeJob) -> Statistics | None:
     layers = [(layer.bands, layer.grid) for layer in job.frame.layers]
-    described = describe(partial(job.pixels.read, job.index, job.frame), layers)
+    described = describe(
+        partial(job.pixels.read, job.index, job.frame), layers, with_spectra=job.with_spectra
+    )
     if described is None:
         return None
     _save(job.previews / f"{job.index}.npz", described[0])

@@ -10,8 +10,6 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.optimize import nnls
 
-from sr_dask.imaging.blur import Psf
-from sr_dask.imaging.spectrum import fit_optics
 from sr_dask.reconstruction.calibration import LayerModel
 from sr_dask.reconstruction.probes import RINGS, STRENGTHS, FrameProbe, HalvesProbe, NoiseProbe
 
@@ -56,13 +54,6 @@ def with_noise(
         noise = np.minimum(model.noise * np.sqrt(np.maximum(floors, MOST_NOISE_DROP**-2)), ceiling)
     scatter = max(float(np.mean(floors * (model.noise / noise) ** 2)) - 1, 0), float(slopes.mean())
     return replace(model.with_noise(noise), scatter=scatter)
-
-
-def optics_of(probes: Sequence[NoiseProbe], noise_variance: float) -> Psf:
-    blocks = sum(probe.blocks for probe in probes)
-    return fit_optics(
-        sum((p.power for p in probes), np.zeros(1)) / max(blocks, 1), blocks, noise_variance
-    )
 
 
 def cautious(model: LayerModel, *, blur_is_given: bool) -> LayerModel:

@@ -12,9 +12,9 @@ import cv2
 import numpy as np
 from scipy import fft
 
+from sr_dask.geometry.grid import Window
 from sr_dask.imaging.filters import erode, local_mean, reduce, smooth
 from sr_dask.imaging.sampling import look_up
-from sr_dask.imaging.spectrum import block_spectra
 from sr_dask.reconstruction import losses
 from sr_dask.reconstruction.fusion import DataTerm, compare, fuse
 from sr_dask.reconstruction.methods.map import MapMethod
@@ -28,8 +28,8 @@ RIM_PX = 3  # frame px at the edge of what was seen, which are not judged
 HIGH_PASS_PX = 3.0
 HIGH_PASS_KEEPS = 0.974  # of white noise's variance
 STRENGTHS = 2.0 ** np.arange(-2, 2)
-TRIAL_ITERATIONS = 12
-LINEAR_ITERATIONS = 40
+TRIAL_ITERATIONS = 10
+LINEAR_ITERATIONS = 30
 RINGS = 24  # from zero to the output's Nyquist frequency
 
 
@@ -37,13 +37,11 @@ RINGS = 24  # from zero to the output's Nyquist frequency
 class NoiseProbe:
     """`variance` (blocks, bands) of the frames about the truth, beside each block's `texture`.
 
-    Both are in the views' units. `power` is the sum of `blocks` spectra of the first component.
+    Both are in the views' units.
     """
 
     variance: Array
     texture: Array
-    power: Array
-    blocks: int
 
 
 @dataclass(frozen=True)
@@ -110,21 +108,19 @@ def _blocks(planes: np.ndarray, valid: np.ndarray) -> np.ndarray:
 def probe_noise(tile: Tile, method: MapMethod) -> NoiseProbe:
     """Residuals against an image that used the frame are too small, and those against one that did
     not are too large. The mean of their product is the frame's own variance."""
-    first = (view for view in method.rotated(tile).views)
-    spectra = [block_spectra(view.pixels[0], view.weight > 0) for view in first]
     rows = [np.empty((0, tile.bands + 1), np.float32)]
     if halves := _halves(tile):
         whole = method.solve(tile).image
-        for used, held_out in (halves, halves[::-1]):
-            image, judged = method.solve(used).image, _judged(used)
-            for view in held_out.views:
-                inner, predicted, valid = _residual(tile, view, whole, judged)
-                outer = _residual(tile, view, image, judged)[0]
-                texture = losses.fine_energy(predicted, valid)
-                planes = np.concatenate([inner * outer / HIGH_PASS_KEEPS, texture[None]])
-                rows.append(_blocks(planes * view.weight, valid))
-    table, power = np.concatenate(rows), sum((s[0] for s in spectra), np.zeros(1))
-    return NoiseProbe(table[:, :-1], table[:, -1], power, sum(s[1] for s in spectra))
+        used, held_out = halves
+        image, judged = method.solve(used).image, _judged(used)
+        for view in held_out.views:
+            inner, predicted, valid = _residual(tile, view, whole, judged)
+            outer = _residual(tile, view, image, judged)[0]
+            texture = losses.fine_energy(predicted, valid)
+            planes = np.concatenate([inner * outer / HIGH_PASS_KEEPS, texture[None]])
+            rows.append(_blocks(planes * view.weight, valid))
+    table = np.concatenate(rows)
+    return NoiseProbe(table[:, :-1], table[:, -1])
 
 
 def probe_frames(tile: Tile, method: MapMethod) -> list[FrameProbe]:
@@ -204,10 +200,13 @@ def _rings(images: list[np.ndarray], judged: np.ndarray, pixel_size: float) -> n
 
 def _sameness(tile: Tile) -> float:
     """How little the frames' pixel grids differ in phase, along the axis where they differ most."""
-    total, count = np.zeros((2, *tile.shape), complex), np.zeros(tile.shape)
+    shape = Window.of(tile.shape).scaled(1 / tile.cell).shape
+    total, count = np.zeros((2, *shape), complex), np.zeros(shape)
     for view in tile.views:
-        seen = view.seen()
-        view.extent.take(total)[:] += np.exp(2j * np.pi * view.from_tile.dense(seen.shape)) * seen
-        count[view.extent.slices] += seen
+        cells = view.extent.scaled(1 / tile.cell)
+        xy = view.from_tile.dense(cells.shape, tile.cell)
+        seen = look_up(view.weight > 0, xy)
+        cells.take(total)[:] += np.exp(np.complex64(2j * np.pi) * xy) * seen
+        count[cells.slices] += seen
     shared = count >= 2
     return float((np.abs(total[:, shared]) / count[shared]).mean(axis=1).min())

@@ -12,15 +12,22 @@ from sr_dask.geometry.mesh import Mesh
 from sr_dask.imaging.blur import Blur
 
 FREQUENCIES = 32  # along each axis
-LOG_RATIOS = np.arange(-12, 14, 0.5)  # of the data's weight to the prior's
+LOG_STEP = 0.5
+LOG_RATIOS = np.arange(-12, 14, LOG_STEP)  # of the data's weight to the prior's
 SHARES = np.linspace(0, 1, 17)
+# Set on simulated stacks, so that about 95% of errors lie within two standard deviations.
+KEPT_POWER, MARGIN = 0.7, 1.6
 
 
 def posterior_variance(
-    blur: Blur, density: np.ndarray, smoothing: np.ndarray, measurable: np.ndarray
+    blur: Blur, density: np.ndarray, measurable: np.ndarray, energies: np.ndarray
 ) -> np.ndarray:
-    """`density` is the data's weight on a pixel, `smoothing` the prior's on the squared step to a
-    neighbour, and `measurable` the share of frequencies that the frames determine."""
+    """For each plane of `energies`, the estimate's local mean of the squared gradient.
+
+    `density` is the data's weight on a pixel, and `measurable` the share of frequencies that the
+    frames determine. The estimate holds only part of the ground's gradient. So the prior's variance
+    is the energy over that part, which in turn depends on the prior.
+    """
     f = np.fft.fftfreq(FREQUENCIES)
     spline = np.sinc(f) ** 3
     steps = 2 - 2 * np.cos(2 * np.pi * f)
@@ -28,7 +35,13 @@ def posterior_variance(
     order = np.argsort(roughness, kind="stable")[1:]  # the mean itself is always well known
     response = (blur.response(FREQUENCIES) * np.outer(spline, spline)).ravel()[order] ** 2
     measured = np.arange(len(order)) / len(order) < np.maximum(SHARES, 0.02)[:, None]
-    precision = np.exp(LOG_RATIOS)[:, None] * (measured * response)[:, None] + roughness[order]
-    table = Mesh(np.array([np.mean(1 / precision, axis=2)], np.float32), 1)
-    column = (np.log(density / smoothing + 1e-20) - LOG_RATIOS[0]) / (LOG_RATIOS[1] - LOG_RATIOS[0])
-    return table.at(np.stack([column, measurable * (len(SHARES) - 1)], axis=-1))[..., 0] / smoothing
+    data = np.exp(LOG_RATIOS)[:, None] * (measured * response)[:, None]
+    precision = data + roughness[order]
+    table = Mesh(np.array([np.mean(top / precision, axis=2) for top in (1, data)], np.float32), 1)
+    where = np.empty((*energies.shape, 2))
+    where[..., 1], kept = measurable * (len(SHARES) - 1), np.array(0.4)
+    for _ in range(2):
+        prior_variance = energies / np.maximum(kept, 0.02) ** KEPT_POWER
+        where[..., 0] = (np.log(density * prior_variance + 1e-20) - LOG_RATIOS[0]) / LOG_STEP
+        variance, kept = np.moveaxis(table.at(where), -1, 0)
+    return (MARGIN * variance * prior_variance).astype(np.float32)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sr_dask.imaging.blur import Psf
-from sr_dask.imaging.spectrum import TYPICAL_OPTICS_PX
+from sr_dask.imaging.spectrum import TYPICAL_OPTICS_PX, fit_optics
 from sr_dask.reconstruction.calibration import LayerModel
 from sr_dask.registration.alignment import Alignment
 
@@ -32,3 +32,19 @@ def first_model(alignment: Alignment, bands: tuple[int, ...]) -> LayerModel:
     model = model.with_noise(noise)
     frame_noise = model.noise * np.clip(noises / model.noise, *NOISE_RANGE)
     return replace(model, frame_noise=dict(zip(alignment.placed, frame_noise, strict=True)))
+
+
+def optics_of(alignment: Alignment, model: LayerModel) -> Psf:
+    """The PSF that the frames' spectra show, given the model's noise."""
+    chosen, powers, blocks = list(model.bands), [], 0
+    for frame in alignment.placed.values():
+        spectra, counts = frame.statistics.spectra, frame.statistics.spectrum_blocks
+        if spectra is not None and counts is not None and counts[chosen].min() > 0:
+            factors = (frame.brightness.gain[chosen] / model.noise) ** 2 / counts[chosen]
+            powers.append(np.tensordot(factors, spectra[chosen], 1) / len(chosen))
+            blocks += int(counts[chosen].min())
+    if not powers:
+        return Psf(TYPICAL_OPTICS_PX)
+    # The middle frames at each frequency: a cloudy or a noisy one must not set the blur.
+    middle = np.sort(powers, axis=0)[len(powers) // 4 : len(powers) - len(powers) // 4]
+    return fit_optics(middle.mean(axis=0), blocks, 1.0)

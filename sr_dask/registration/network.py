@@ -24,7 +24,7 @@ from sr_dask.registration.links import Link, misfits
 
 MODEL_TOLERANCE = 1.15  # a simpler model wins if its variance is within this of the best
 MODEL_FLOOR_PX = 0.01
-MODEL_SAMPLE = 200  # links
+MODEL_SAMPLE = 40  # links
 STATED_SHIFT_PX = 10.0  # how far georeferencing is expected to be off
 STATED_SHAPE = 0.01  # and how far turned or stretched, in frame radii
 CAMERA_SHAPE = 0.1  # how far a camera is expected to be from level and from the usual height

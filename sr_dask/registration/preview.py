@@ -11,10 +11,11 @@ import numpy as np
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.imaging.filters import band_pass, reduce, robust_sigma
 from sr_dask.imaging.noise import block_energies, noise_from_energies
+from sr_dask.imaging.spectrum import block_spectra
 from sr_dask.records import Array
 
 PREVIEW_PX = 800  # longest side. Ties are measured here; local motion refines at full size
-THUMBNAIL_PX = 256
+THUMBNAIL_PX = 160
 FEATHER_CELLS = 48  # along the longest side
 FEATHER_SHARE = 0.15  # of the shorter side, over which a frame fades in from a large masked area
 READ_PX = 1024
@@ -43,7 +44,8 @@ class Statistics:
 
     `gradients` is the covariance between bands of the step from one pixel to the next.
     `preference` (0 to 255) covers the frame in coarse cells: it is low near masked areas and
-    where the frame is unusually bright. `spots` are textured, unmasked points.
+    where the frame is unusually bright. `spots` are textured, unmasked points. `spectra`
+    holds each band's sum of `spectrum_blocks` power spectra; only some frames have them.
     """
 
     usable_share: float
@@ -52,10 +54,15 @@ class Statistics:
     gradients: Array
     preference: Array
     spots: Array
+    spectra: Array | None = None
+    spectrum_blocks: Array | None = None
 
 
 def describe(
-    read: Callable[[int, Window], np.ndarray], layers: Sequence[tuple[Sequence[int], Grid]]
+    read: Callable[[int, Window], np.ndarray],
+    layers: Sequence[tuple[Sequence[int], Grid]],
+    *,
+    with_spectra: bool,
 ) -> tuple[Preview, Statistics] | None:
     """Go once through a frame, given each layer's bands and grid. None if it is wholly masked."""
     shape, count = layers[0][1].shape, sum(len(bands) for bands, _ in layers)
@@ -64,6 +71,7 @@ def describe(
     size = [-(-side // (reduction * further)) for side in shape]
     thumbnail = np.empty((count, *size), np.float32)
     level, noise, gradients = np.zeros(count), np.zeros(count), np.zeros((count, count))
+    spectra = {}
     for n, (bands, grid) in enumerate(layers):
         small, samples = _scan(read, n, grid.window, reduction)
         if not np.isfinite(small).any():
@@ -74,6 +82,9 @@ def describe(
             for b in range(len(bands))
         ]
         gradients[np.ix_(bands, bands)] = _gradient_covariance(samples)
+        for b, band in enumerate(bands if with_spectra else ()):
+            parts = [block_spectra(sample[b]) for sample in samples[:: len(samples) // 6 + 1]]
+            spectra[band] = sum(power for power, _ in parts), sum(blocks for _, blocks in parts)
         if n == 0:
             grey = _standardised(np.mean([_standardised(plane) for plane in small], axis=0))
         for band, plane in zip(bands, reduce(small, further), strict=True):
@@ -81,7 +92,10 @@ def describe(
     preview = Preview(grey, reduction, thumbnail, reduction * further)
     usable = float(np.isfinite(grey).mean())
     spots = _spots(grey) * reduction
-    return preview, Statistics(usable, level, noise, gradients, _preference(grey), spots)
+    powers = [
+        np.array(part) for part in zip(*(spectra[band] for band in sorted(spectra)), strict=True)
+    ]
+    return preview, Statistics(usable, level, noise, gradients, _preference(grey), spots, *powers)
 
 
 def _scan(

@@ -117,25 +117,52 @@ def measure_ties(a: np.ndarray, b: np.ndarray, a_to_b: PointMap, most: int) -> T
         np.linspace(0, side - size, int((side - size) / stride + 1.5)).astype(int) + margin
         for side in window.shape
     )
-    found, tried = [], 0
-    for patch in (Window(x, y, x + size, y + size) for y in rows for x in columns):
-        if patch.take(usable).mean() < MIN_USABLE * (1 - 4 / size) ** 2:
-            continue
-        tried += 1
-        area = patch.padded(SEARCH_PX).take(second)
-        surface = cv2.matchTemplate(area, patch.take(first), cv2.TM_CCOEFF_NORMED)
-        dx, dy = np.array(cv2.minMaxLoc(surface - _DISTANCE_PENALTY)[3]) - SEARCH_PX
-        tie = _align(first, second, usable, patch.x0, patch.y0, size, float(dx), float(dy))
-        if tie[7] > MIN_CORRELATION:
-            found.append(tie)
-    table = np.array(found).reshape(-1, 8)
+    table, tried = _align_patches(first, second, usable, rows, columns, size)
+    table = table[table[:, 7] > MIN_CORRELATION]
     here = table[:, :2] + window.origin - margin
     covariance = NEIGHBOURS_ALIKE * table[:, [4, 5, 5, 6]].reshape(-1, 2, 2)
     return Ties(here, a_to_b(here + table[:, 2:4]), covariance, tried)
 
 
-# Along a road or a furrow all shifts match alike. This makes the smallest win.
-_DISTANCE_PENALTY = 0.002 * np.sum((np.indices((2 * SEARCH_PX + 1,) * 2) - SEARCH_PX) ** 2, axis=0)
+@njit(cache=True, nogil=True)
+def _align_patches(
+    first: np.ndarray,
+    second: np.ndarray,
+    usable: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    size: int,
+) -> tuple[np.ndarray, int]:
+    """A row of `_align` for each patch, and how many had enough to compare."""
+    table, tried = np.zeros((len(rows) * len(columns), 8)), 0
+    for y in rows:
+        for x in columns:
+            if usable[y : y + size, x : x + size].sum() >= MIN_USABLE * (size - 4) ** 2:
+                dx, dy = _search(first, second, x, y, size)
+                found = _align(first, second, usable, x, y, size, float(dx), float(dy))
+                for n in range(8):
+                    table[tried, n] = found[n]
+                tried += 1
+    return table, tried
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _search(first: np.ndarray, second: np.ndarray, x: int, y: int, size: int) -> tuple[int, int]:
+    """The whole-pixel shift of highest correlation."""
+    best, found = -np.inf, (0, 0)
+    for dy in range(-SEARCH_PX, SEARCH_PX + 1):
+        for dx in range(-SEARCH_PX, SEARCH_PX + 1):
+            product, own, other = np.float32(0), np.float32(1e-12), np.float32(1e-12)
+            for i in range(0, size, 1 + size // PATCH_PX):  # band-passed rows are much alike
+                row, shifted = np.uint64(y + i), np.uint64(y + i + dy)
+                for j in range(size):
+                    a, b = first[row, np.uint64(x + j)], second[shifted, np.uint64(x + dx + j)]
+                    product, own, other = product + a * b, own + a * a, other + b * b
+            # Along a road or a furrow all shifts match alike. The smallest is to win.
+            score = product / np.sqrt(own * other) - 0.002 * (dx * dx + dy * dy)
+            if score > best:
+                best, found = score, (dx, dy)
+    return found
 
 
 @njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})

@@ -23,7 +23,7 @@ HALO_FRAME_PX = 16
 PRIOR_WEIGHT = 0.8  # for each frame pixel, at strength 1
 SAMPLING_BLUR_PX = 0.45  # frame px: roughly how much softer the start is than the ground
 LEAST_PRIOR_SHARE = 0.01
-HONEST_PRIOR_WEIGHT = 1.2  # at which the prior's variance is that of the ground's detail
+UNSEEN_DETAIL = 0.2  # of the typical squared step, which even ground that looks flat may hide
 
 # For each pass over the frames: the loss's leniency, and the iterations that follow.
 PASSES = ((0.3, 12), (0.0, 24))
@@ -96,16 +96,13 @@ class MapMethod:
         return accelerated_descent(image, data, prior, 1 / detail**2, iterations)
 
     def _variance(self, tile: Tile, image: np.ndarray, data: DataTerm) -> np.ndarray:
-        """Of each plane, at about the frames' resolution."""
-        detail = self.detail / tile.pixel_size
-        weight = np.full(tile.shape, HONEST_PRIOR_WEIGHT / tile.pixel_size**2, np.float32)
-        stiffness = StructurePrior(detail).first_order(image, weight).entries[0] / 4
+        """Of each plane, on cells of about a frame pixel."""
+        cell, typical = tile.cell, (self.detail / tile.pixel_size)[:, None, None] ** 2
+        steps = sum(
+            np.diff(image, axis=axis, append=image.take([-1], axis)) ** 2 for axis in (1, 2)
+        )
+        energies = smooth(reduce(np.asarray(steps), cell), 1.0) + UNSEEN_DETAIL * typical
         measurable = data.frames(tile.pixel_size)[0] / np.float32(tile.pixel_size**2)
-        density, stiffness, measurable = reduce(
-            np.stack([data.density, stiffness, measurable]), tile.cell
-        )
-        blur = tile.blurs[0] if not data.classes else data.classes[0][0]
-        return np.array(
-            [posterior_variance(blur, density, stiffness / step**2, measurable) for step in detail],
-            np.float32,
-        )
+        density, measurable = reduce(np.stack([data.density, measurable]), cell)
+        blur = data.classes[0][0] if data.classes else tile.blurs[0]
+        return posterior_variance(blur, density, measurable, energies)

@@ -1,0 +1,98 @@
+"""Real imagery with a known answer, from ../shared, and a way to score the product on it."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import logging
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from types import ModuleType
+from typing import Any
+
+from distributed import Client
+
+import sr_dask
+from sr_dask.cli.parser import build_parser
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+DATA = SHARED / "data"
+STILLS = {"coast": "2.2.01.tiff", "streets": "2.2.17.tiff", "Pentagon": "3.2.25.tiff"}
+
+
+def acceptance_cases() -> ModuleType:
+    """The acceptance checks' own simulator, which shares no code with the product."""
+    if not DATA.is_dir():
+        sys.exit("This benchmark needs the real imagery in ../shared.")
+    sys.dont_write_bytecode = True
+    sys.path.append(str(SHARED / "acceptance"))
+    warnings.simplefilter("ignore", PendingDeprecationWarning)
+    return importlib.import_module("cases")
+
+
+def burst(still: str, work: Path, *, count: int = 16, cloudy: bool = False, seed: int = 2) -> Any:
+    case = acceptance_cases().simulated_burst(
+        DATA / "stills" / STILLS[still], work, seed=seed, cloudy=cloudy
+    )
+    return replace(case, arguments=case.arguments[:count] + case.arguments[16:])
+
+
+def survey(name: str, reference: int, factor: int, work: Path, *, count: int | None = None) -> Any:
+    """With `count`, only that many photographs from the reference on."""
+    photos = sorted((DATA / f"drone-{name}").glob("*.jpg"))
+    if count:
+        photos, reference = photos[reference : reference + count], 0
+    return acceptance_cases().reduced_survey(photos, reference, work, factor=factor)
+
+
+def probav(scene: str) -> Any:
+    return acceptance_cases().probav(DATA / "probav" / f"imgset{scene}", DATA / "probav/norm.csv")
+
+
+def gain(case: Any, output: Path, client: Client, **options: Any) -> float:
+    """dB over the case's baseline."""
+    arguments = vars(build_parser().parse_args(["run", *case.arguments, "-o", str(output)]))
+    del arguments["command"]
+    result = sr_dask.run(**arguments | options, client=client, quiet=True, overwrite=True)
+    return case.gain(result.image[0].values)
+
+
+@contextmanager
+def bench(description: str | None) -> Iterator[tuple[Client, Path]]:
+    """A cluster of threads in this process, and a scratch folder."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--threads", type=int, default=2)
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        TemporaryDirectory(prefix="sr-dask-bench-") as scratch,
+        Client(
+            processes=False,
+            n_workers=1,
+            threads_per_worker=parser.parse_args().threads,
+            scheduler_kwargs=scheduler,
+            silence_logs=logging.ERROR,
+            set_as_default=False,
+            **loopback,
+        ) as client,
+    ):
+        yield client, Path(scratch)
+
+
+def folder(scratch: Path) -> Path:
+    """A new folder within `scratch`."""
+    path = scratch / str(len(list(scratch.iterdir())))
+    path.mkdir()
+    return path
+
+
+def row(cells: Sequence[object], *, is_head: bool = False) -> None:
+    print(
+        f"| {' | '.join(map(str, cells))} |" + ("\n" + "|---" * len(cells) + "|") * is_head,
+        flush=True,
+    )

@@ -67,10 +67,10 @@ def reduce(image: np.ndarray, factor: int) -> np.ndarray:
     if factor == 1:
         return image
     rows, columns = (-(-n // factor) for n in image.shape[-2:])
-    room = ((0, rows * factor - image.shape[-2]), (0, columns * factor - image.shape[-1]))
+    room = (0, rows * factor - image.shape[-2], 0, columns * factor - image.shape[-1])
     out = np.empty((*image.shape[:-2], rows, columns), np.float32)
     for index in np.ndindex(image.shape[:-2]):
-        plane = np.pad(image[index].astype(np.float32, copy=False), room, mode="edge")
+        plane = cv2.copyMakeBorder(image[index].astype(np.float32), *room, cv2.BORDER_REPLICATE)
         valid = np.isfinite(plane)
         if valid.all():
             out[index] = cv2.resize(plane, (columns, rows), interpolation=cv2.INTER_AREA)

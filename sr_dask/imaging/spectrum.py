@@ -60,7 +60,11 @@ def fit_optics(power: np.ndarray, blocks: int, noise_variance: float) -> Psf:
     start = [np.mean(observed) - 2, TYPICAL_SLOPE, TYPICAL_OPTICS_PX**2]
     limits = [-np.inf, 0, -DETECTOR_VARIANCE], [np.inf, 5, MAX_OPTICS_PX**2]
     _, slope, variance = least_squares(misfit, start, bounds=limits).x
-    # A spectrum flatter than any ground's is mostly aliasing, which deblurring would amplify.
-    aliased = np.clip((WHITE_SLOPES[1] - slope) / (WHITE_SLOPES[1] - WHITE_SLOPES[0]), 0, 1)
-    missing = np.clip(max(-2 * variance / DETECTOR_VARIANCE - 1, aliased), 0, 1)
-    return Psf(float(np.sqrt(max(variance, 0)) * (1 - aliased)), detector=float(1 - missing / 2))
+    # Sharper than a square detector allows, or flatter than any ground with no blur to show for it:
+    # the frames were thinned out, and deblurring would only amplify their aliasing.
+    too_sharp = -2 * variance / DETECTOR_VARIANCE - 1
+    too_flat = (WHITE_SLOPES[1] - slope) / (
+        WHITE_SLOPES[1] - WHITE_SLOPES[0]
+    ) - variance / DETECTOR_VARIANCE
+    thinned = float(np.clip(max(too_sharp, too_flat), 0, 1))
+    return Psf(float(np.sqrt(max(variance, 0))) * (1 - thinned), detector=1 - thinned / 2)

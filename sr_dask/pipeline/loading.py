@@ -158,7 +158,7 @@ def _priority(scene: Scene, frame: SceneFrame, xy: np.ndarray) -> np.ndarray:
     cells = frame.placed.statistics.preference
     side = max(frame.frame.shape) / max(cells.shape)
     preference = Mesh(cells[None] / np.float32(255), side, (side / 2, side / 2)).at(xy)[..., 0]
-    priority = frame.merit * central * (preference + 1e-2)
+    priority = frame.merit * central * (preference + 1e-3)
     if frame.index == _reference_index(scene):
         return priority + (HARD_PIN_PRIORITY if scene.hard_pin else PIN_PRIORITY * central**4)
     return priority

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -25,6 +26,7 @@ from sr_dask.storage import Location
 
 SIGNATURE_BUDGET = 200_000  # descriptors that the client holds for all frames together
 SPECTRUM_FRAMES = 200  # from which the camera's blur is judged
+_PREVIEW_HEAD = struct.Struct("<7i")
 BURST_TRIALS = 4
 TIE_BUDGET = 1_000_000  # ties that it holds for all pairs together
 
@@ -124,17 +126,31 @@ def link_pairs(
     return [link for link in found if link]
 
 
-def _save(place: Location, arrays: Preview | Features) -> None:
+def _save_features(place: Location, features: Features) -> None:
     buffer = io.BytesIO()
-    np.savez(buffer, **vars(arrays))
+    np.savez(buffer, **vars(features))
     place.write(buffer.getvalue())
 
 
-def load_preview(previews: Location, index: int) -> Preview:
-    own = np.load(io.BytesIO((previews / f"{index}.npz").read()))
-    return Preview(
-        own["grey"], int(own["reduction"]), own["thumbnail"], int(own["thumbnail_reduction"])
+def _save_preview(previews: Location, index: int, preview: Preview) -> None:
+    """Seven integers, then the pixels: an .npz takes longer to open than a small pair to match."""
+    sizes = (
+        *preview.grey.shape,
+        *preview.thumbnail.shape,
+        preview.reduction,
+        preview.thumbnail_reduction,
     )
+    pixels = (array.astype("<f4").tobytes() for array in (preview.grey, preview.thumbnail))
+    (previews / f"{index}.raw").write(b"".join((_PREVIEW_HEAD.pack(*sizes), *pixels)))
+
+
+def load_preview(previews: Location, index: int) -> Preview:
+    data = (previews / f"{index}.raw").read()
+    rows, columns, *small, reduction, further = _PREVIEW_HEAD.unpack_from(data)
+    grey, thumbnail = np.split(
+        np.frombuffer(data, "<f4", offset=_PREVIEW_HEAD.size).copy(), [rows * columns]
+    )
+    return Preview(grey.reshape(rows, columns), reduction, thumbnail.reshape(small), further)
 
 
 def _features(previews: Location, index: int) -> Features:
@@ -152,13 +168,13 @@ def _describe(job: _DescribeJob) -> Statistics | None:
     )
     if described is None:
         return None
-    _save(job.previews / f"{job.index}.npz", described[0])
+    _save_preview(job.previews, job.index, described[0])
     return described[1]
 
 
 def _find_features(job: _FeatureJob) -> _Signature:
     features = _features(job.previews, job.index)
-    _save(job.previews / f"{job.index}-features.npz", features)
+    _save_features(job.previews / f"{job.index}-features.npz", features)
     return _Signature(features.descriptors[: job.signature_size])
 
 

@@ -9,7 +9,7 @@ DEFAULT_TILE_PX = 512  # larger ones spend less on halos but fall out of the pro
 LEAST_TILE_PX = 128
 USABLE_SHARE = 0.7  # of a worker's limit: Dask pauses a worker at 0.8
 
-# Upper bounds for the default method, which benchmarks/memory.py holds against measurement.
+# Upper bounds for the default method, which benchmarks/scale.py holds against measurement.
 PROCESS_BYTES = 480 << 20  # the libraries, numba's compiler, and what the allocator keeps
 PIXEL_BYTES = 130  # the prior, densities and coverage
 BAND_BYTES = 70  # the solver's images and the result

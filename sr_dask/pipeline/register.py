@@ -224,6 +224,7 @@ def _with_brightness(
     brightness = adjust_brightness(
         [(link.a, link.b, link.brightness) for link in network.links if settings.photometry],
         levels,
+        np.array([described[k].clearness if k in described else 1 for k in range(len(levels))]),
         np.array([cameras.get(k, -1) for k in range(len(levels))]),
         settings.reference if reference is None else reference,
     )

@@ -21,7 +21,6 @@ from sr_dask.storage import Location
 
 BLUR_CLASS_RATIO = 1.4  # between the blur variances of neighbouring classes
 BLUR_CLASS_RANGE = (-2, 6)
-CLEAR_POWER = 8  # on a frame's unmasked share: much masked cloud means more that the mask missed
 MAX_BLUR_CLASSES = 4  # each costs a stencil
 
 
@@ -148,8 +147,7 @@ def index_scene(
 def _clarity(frame: SceneFrame, model: LayerModel) -> float:
     """Low for a noisy frame, for a hazy one whose contrast had to be raised, and a cloudy one."""
     gain = float(np.mean(frame.placed.brightness.gain[list(model.bands)]))
-    clear = max(frame.placed.statistics.usable_share, 0.6) ** CLEAR_POWER
-    return clear / (max(frame.noise, 1) * gain**2)
+    return frame.placed.statistics.clearness / (max(frame.noise, 1) * gain**2)
 
 
 def _classified(

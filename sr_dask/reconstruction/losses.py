@@ -10,7 +10,7 @@ from numba import njit
 from sr_dask.imaging.filters import local_mean, mean_square
 from sr_dask.reconstruction.views import View
 
-OFFSET_PX = 1.6  # frame px: the scale of each frame's own smooth offset field
+OFFSET_PX = 1.4  # frame px: the scale of each frame's own smooth offset field
 SPREAD_PX = 1.2  # frame px over which the residual's variance is measured
 CHANCE = 1.5  # times the usual variance, which a local residual reaches by chance
 FOREIGN = 4.0  # times the image's own texture: past it an error is another scene, not a bad copy
@@ -48,8 +48,12 @@ class LocalVariance:
             return residual, weight
         valid = (view.weight > 0).astype(np.float32)
         residual = residual - local_mean(residual, valid, OFFSET_PX)
-        energies = np.stack([mean_square(residual), fine_energy(predicted, valid)])
-        error, texture = local_mean(energies, valid, SPREAD_PX)
+        energies = [
+            mean_square(residual),
+            *(fine_energy(p, valid) for p in (predicted, view.pixels)),
+        ]
+        error, texture, own = local_mean(np.stack(energies), valid, SPREAD_PX)
+        texture = np.minimum(texture, own)  # detail that a frame lacks, under cloud, is no excuse
         constants = np.array([*self.scatter, self.leniency, CHANCE, FOREIGN], np.float32)
         return residual, _reweighted(weight, error, texture, *constants)
 

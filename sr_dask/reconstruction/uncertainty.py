@@ -16,7 +16,8 @@ LOG_STEP = 0.5
 LOG_RATIOS = np.arange(-12, 14, LOG_STEP)  # of the data's weight to the prior's
 SHARES = np.linspace(0, 1, 17)
 # Set on simulated stacks, so that about 95% of errors lie within two standard deviations.
-KEPT_POWER, MARGIN = 0.7, 1.6
+KEPT_POWER, MARGIN = 0.7, 1.25
+MODEL_ERROR = 0.08  # of the squared gradient, which remains however little noise there is
 
 
 def posterior_variance(
@@ -44,4 +45,4 @@ def posterior_variance(
         prior_variance = energies / np.maximum(kept, 0.02) ** KEPT_POWER
         where[..., 0] = (np.log(density * prior_variance + 1e-20) - LOG_RATIOS[0]) / LOG_STEP
         variance, kept = np.moveaxis(table.at(where), -1, 0)
-    return (MARGIN * variance * prior_variance).astype(np.float32)
+    return (MARGIN * variance * prior_variance + MODEL_ERROR * energies).astype(np.float32)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +24,7 @@ GAIN_SIGMA = 0.7  # of the weak prior on log gain that stops a long survey from 
 VIGNETTE_SIGMA = 0.5
 CELL_BUDGET = 400_000  # in the adjustment of offsets, for all links together
 HAZE_SIGMA = 0.3  # of the weak prior on haze, as a share of the ground's contrast
+PRIOR_KNEE = 0.1  # of a prior's sigma
 MAX_GAIN = 8.0
 
 
@@ -109,10 +112,11 @@ def compare_brightness(a: Preview, b: Preview, a_to_b: PointMap) -> Samples:
 def adjust_brightness(
     links: Sequence[tuple[int, int, Samples]],
     levels: np.ndarray,
+    clearness: np.ndarray,
     cameras: np.ndarray,
     reference: int | str | None,
 ) -> list[Brightness]:
-    """Each frame's brightness, given its median `levels` (frames, bands).
+    """Each frame's brightness, given its median `levels` (frames, bands) and its `clearness`.
 
     Frames with the same number in `cameras` share vignetting, and those with -1 have none. The
     mosaic is as bright as the `reference` frame, as the "mean" frame, or by default as the median.
@@ -131,11 +135,13 @@ def adjust_brightness(
         groups = _groups(pairs, count)
         for band in range(bands):
             gain[:, band] = _adjust_gains(pairs, flat, band, count)
-            fields = _adjust_offsets(pairs, flat, band, gain[:, band], reference)
+            fields = _adjust_offsets(pairs, flat, band, gain[:, band], clearness, reference)
             offset[:, band], haze[:, band] = fields[:, 0], fields[:, 1:]
             before = gain[:, band].copy()
             for group in groups:
-                _anchor(gain[:, band], offset[:, band], levels[:, band], group, reference)
+                _anchor(
+                    gain[:, band], offset[:, band], levels[:, band], clearness, group, reference
+                )
             haze[:, band] *= (gain[:, band] / before)[:, None]
     return [
         Brightness(
@@ -156,6 +162,7 @@ def _anchor(
     gain: np.ndarray,
     offset: np.ndarray,
     level: np.ndarray,
+    clearness: np.ndarray,
     group: np.ndarray,
     reference: int | str | None,
 ) -> None:
@@ -164,7 +171,9 @@ def _anchor(
         factor = 1 / gain[reference]
         shift = -offset[reference] * factor
     else:
-        typical = np.mean if reference == "mean" else np.median
+        typical: Callable[[np.ndarray], Any] = (
+            partial(np.average, weights=clearness[group]) if reference == "mean" else np.median
+        )
         factor = float(typical(1 / gain[group]))
         shift = float(typical(level[group] - factor * (gain[group] * level[group] + offset[group])))
     gain[group], offset[group] = gain[group] * factor, offset[group] * factor + shift
@@ -223,6 +232,7 @@ def _adjust_offsets(
     links: Sequence[Samples],
     band: int,
     gain: np.ndarray,
+    clearness: np.ndarray,
     reference: int | str | None,
 ) -> np.ndarray:
     """(frames, 6): the offset, then the haze terms. A reference frame has no haze."""
@@ -245,6 +255,9 @@ def _adjust_offsets(
         (entries, columns, 12 * np.arange(len(frames) + 1)), (len(frames), 6 * len(gain))
     )
     sigmas = np.tile([1e3] + [HAZE_SIGMA] * 5, (len(gain), 1))
+    sigmas[:, 1:] *= (gain / np.sqrt(clearness))[
+        :, None
+    ]  # clear frames of full contrast change least
     if isinstance(reference, int):
         sigmas[reference, 1:] = 1e-9
     # A cell whose textures differ may be cloud, or only be bare. It counts if nothing else does.
@@ -268,8 +281,9 @@ def _robust_solve(
     design: sparse.csr_array, measured: np.ndarray, error: np.ndarray, prior_sigmas: np.ndarray
 ) -> np.ndarray:
     """Values x near zero, with `design @ x` near `measured` wherever that is no outlier."""
-    weights, prior = 1 / error**2, sparse.diags_array(prior_sigmas**-2.0)
-    for _ in range(4):
+    weights, firmness = 1 / error**2, prior_sigmas**-2.0
+    for _ in range(6):
+        prior = sparse.diags_array(firmness)
         normal = (design.T @ (sparse.diags_array(weights) @ design) + prior).tocsc()
         factors = splu(
             normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
@@ -277,4 +291,6 @@ def _robust_solve(
         values = factors.solve(design.T @ (weights * measured))
         misfit = (design @ values - measured) / error
         weights = 1 / error**2 / (1 + (misfit / (2.5 * max(robust_sigma(misfit), 0.3))) ** 2)
+        # Nearly L1, so that a few hazy frames do not shift all the clear ones.
+        firmness = prior_sigmas**-2.0 / np.hypot(1, values / (PRIOR_KNEE * prior_sigmas))
     return values

@@ -16,10 +16,11 @@ from sr_dask.records import Array
 
 PREVIEW_PX = 800  # longest side. Ties are measured here; local motion refines at full size
 THUMBNAIL_PX = 160
-FEATHER_CELLS = 48  # along the longest side
+FEATHER_CELLS = (48, 160)  # along the longest side, for a small and for a large preview
 FEATHER_SHARE = 0.15  # of the shorter side, over which a frame fades in from a large masked area
 READ_PX = 1024
 SAMPLE_PX = 256  # of each block that is read goes into the noise and gradient statistics
+CLEAR_POWER = 12
 SPOTS = 4
 EXTREME_SPREADS = 3.0  # ground this many robust sigmas above the frame's median may be cloud
 
@@ -54,8 +55,14 @@ class Statistics:
     gradients: Array
     preference: Array
     spots: Array
+    clear_share: float = 1.0
     spectra: Array | None = None
     spectrum_blocks: Array | None = None
+
+    @property
+    def clearness(self) -> float:
+        """1 for an unmasked frame. Much masked cloud means more that the mask has missed."""
+        return max(self.clear_share, 0.6) ** CLEAR_POWER
 
 
 def describe(
@@ -95,7 +102,9 @@ def describe(
     powers = [
         np.array(part) for part in zip(*(spectra[band] for band in sorted(spectra)), strict=True)
     ]
-    return preview, Statistics(usable, level, noise, gradients, _preference(grey), spots, *powers)
+    return preview, Statistics(
+        usable, level, noise, gradients, _preference(grey), spots, _clear_share(grey), *powers
+    )
 
 
 def _scan(
@@ -131,16 +140,25 @@ def _standardised(plane: np.ndarray) -> np.ndarray:
     values = plane[np.isfinite(plane)]
     values = values[:: len(values) // 50_000 + 1]
     median = np.median(values)
-    spread = max(robust_sigma(values - median), 0.3 * float(values.std())) or 1.0
+    spread = max(robust_sigma(values - median), 0.05 * float(values.std())) or 1.0
     return ((plane - median) / spread).astype(np.float32)
 
 
+def _clear_share(grey: np.ndarray) -> float:
+    """The unmasked share within the outline of what is unmasked: a swath's edge is no cloud."""
+    seen = np.isfinite(grey).astype(np.uint8)
+    outline = cv2.fillConvexPoly(seen.copy(), cv2.convexHull(cv2.findNonZero(seen)), (1,))
+    return float(seen.sum() / outline.sum())
+
+
 def _preference(grey: np.ndarray) -> np.ndarray:
-    cells = reduce(grey, -(-max(grey.shape) // FEATHER_CELLS))
+    cells = reduce(grey, -(-max(grey.shape) // int(np.clip(max(grey.shape) // 4, *FEATHER_CELLS))))
     seen = np.isfinite(cells)
     distance = cv2.distanceTransform(seen.astype(np.uint8), cv2.DIST_L2, 3)
     feather = np.minimum(distance / (FEATHER_SHARE * min(cells.shape) + 1), 1)
-    ordinary = 1 / (1 + (np.maximum(np.nan_to_num(cells), 0) / EXTREME_SPREADS) ** 4)
+    # A cloud's thin fringe is not extreme, but lies beside what is.
+    bright = cv2.dilate(np.maximum(np.nan_to_num(cells), 0), np.ones((5, 5), np.uint8))
+    ordinary = 1 / (1 + (bright / EXTREME_SPREADS) ** 4)
     return np.ceil(255 * feather * ordinary).astype(np.uint8)
 
 

@@ -49,7 +49,9 @@ class Ties:
 def _resampled(image: np.ndarray, xy: np.ndarray, blur: float) -> np.ndarray:
     valid = np.isfinite(image)
     if valid.all():
-        padded = np.pad(smooth(image, blur) if blur else image, 1, mode="edge")
+        padded = cv2.copyMakeBorder(
+            smooth(image, blur) if blur else image, 1, 1, 1, 1, cv2.BORDER_REPLICATE
+        )
         values = sample(padded[None], xy + np.float32(1))[0]
         return np.where(inside(xy, image.shape, 0), values, np.float32("nan"))
     planes = np.stack([np.where(valid, image, np.float32(0)), valid]).astype(np.float32)

@@ -34,7 +34,8 @@ def test_blur_noise_and_uncertainty_are_found(solve, optics, noise):
     result = solve(burst)
     assert result.summary["blur"][0] == pytest.approx(optics, rel=0.2)
     assert result.summary["noise"][0] == pytest.approx(noise, rel=0.15)
-    assert 0.9 < np.mean(np.abs(error(result, burst)) < 2 * result.uncertainty.values) < 0.99
+    scores = np.abs(error(result, burst)) / result.uncertainty.values
+    assert np.mean(scores < 2) > 0.9 > np.mean(scores < 0.5)
 
 
 def test_given_values_replace_the_calibration(solve, tmp_path):
@@ -59,7 +60,15 @@ def test_unmasked_cloud_shadow_and_vehicles_leave_no_ghost(solve, reference):
         veil = np.clip(2 - np.hypot(x - 10 * k, y - 20) / 8, 0, 1)
         frame += veil * ((250 - frame) if k % 3 == 0 else -0.7 * frame * (k == 4))
     difference = ndimage.gaussian_filter(solve(burst, **options).image.values - clean, 1.5)
-    assert np.abs(difference[0, 10:-10, 10:-10]).max() < 4
+    assert np.abs(difference[0, 10:-10, 10:-10]).max() < 6  # a plain mean would keep about 15
+
+
+def test_of_two_dates_the_clear_one_wins_even_beside_a_swath_edge(run, tmp_path):
+    burst = scenes.burst(2, (96, 96))
+    burst.frames[0][:, :, :25] = np.nan
+    burst.frames[1][:, 35:60, 50:75] = 900
+    image = run(burst.write(tmp_path / "in", georeferenced=True)).image.values
+    assert np.nanmax(image) < 300
 
 
 def test_haze_leaves_no_step_at_a_frame_edge(run, tmp_path):

@@ -113,7 +113,7 @@ def test_gain_offset_and_vignetting_are_recovered_despite_cloud():
         links.append(
             (a, b, Samples(mean[..., None], (contrast / gain * light)[..., None], place, alike))
         )
-    found = adjust_brightness(links, np.full((4, 1), 120.0), np.zeros(4, int), 0)
+    found = adjust_brightness(links, np.full((4, 1), 120.0), np.ones(4), np.zeros(4, int), 0)
     np.testing.assert_allclose([frame.gain[0] for frame in found], gains, rtol=0.02)
     np.testing.assert_allclose([frame.offset[0] for frame in found], offsets, atol=2)
     assert sum(found[0].vignette) == pytest.approx(-0.3, abs=0.03)

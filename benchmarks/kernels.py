@@ -14,7 +14,7 @@ from sr_dask.geometry.grid import Window
 from sr_dask.geometry.mesh import Mesh
 from sr_dask.geometry.transforms import project
 from sr_dask.imaging.blur import Psf
-from sr_dask.imaging.stencil import StencilBuilder
+from sr_dask.imaging.stencil import FRAMES_TOGETHER, StencilBuilder
 from sr_dask.reconstruction.fusion import fuse
 from sr_dask.reconstruction.optimisers import accelerated_descent
 from sr_dask.reconstruction.priors import StructurePrior
@@ -75,9 +75,9 @@ def kernel_costs(side: int) -> dict[str, tuple[float, int]]:
     entries = stencil.entries.nbytes
     works = {
         "Stencil.apply": (partial(stencil.apply, image), entries + 2 * image.nbytes),
-        "StencilBuilder.add": (
-            partial(builder.add, xy, view.weight),
-            2 * entries + xy.nbytes + view.weight.nbytes,
+        f"StencilBuilder.add, {FRAMES_TOGETHER} frames": (
+            lambda: [builder.add(xy, view.weight) for _ in range(FRAMES_TOGETHER)],
+            2 * entries + FRAMES_TOGETHER * (xy.nbytes + view.weight.nbytes),
         ),
         "Blur.apply": (partial(blur.apply, image), 2 * image.nbytes),
     }

@@ -82,7 +82,7 @@ def against_btv(product: Product) -> Iterator[Figure]:
 
 def registration(product: Product) -> Iterator[Figure]:
     pair = [product.register, product.solve]
-    yield _ratio("Ingest and registration / solve stage", pair)("at most", 1, 0.5)
+    yield _ratio("Ingest, registration and calibration / solve stage", pair)("at most", 1, 0.5)
 
 
 def iteration(product: Product) -> Iterator[Figure]:
@@ -119,7 +119,7 @@ NAMES = [*ROWS, "kernels"]
 METHOD = """\
 - Every run is the installed command at its defaults, pinned with its workers to one core for each
   worker, with numba's cache warm. Start-up, reading and writing are included. The solve stage is
-  `run` after `run --until register`, so it includes calibration, overviews and the report.
+  `run` after `run --until register`, so it includes overviews and the report.
 - drizzle has the square kernel and the true motion. Its time leaves out reading, writing and the
   making of its pixel maps.
 - BTV-L1 gets only a crop of each frame, so times are compared for each output pixel. Its time is

@@ -82,7 +82,7 @@ def watched_run(arguments: Sequence[object]) -> Usage:
         )
         while process.poll() is None:
             client = max(client, _peak(process.pid))
-            worker = max([worker, *(_peak(child.pid) for child in process.children())])
+            worker = max([worker, *(_peak(child.pid) for child in process.children(True))])
             time.sleep(0.25)
         if process.returncode:
             log.seek(0)

@@ -154,6 +154,9 @@ class Location:
 
     @persistent
     def read(self) -> bytes:
+        if self.is_local:
+            with open(self.url, "rb") as file:
+                return file.read()
         filesystem, path = self._resolve()
         return bytes(filesystem.cat_file(path))
 

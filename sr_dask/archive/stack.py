@@ -15,8 +15,8 @@ from typing import Protocol
 
 import numpy as np
 import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
 
+from sr_dask.archive.chunks import CODECS, ChunkReader
 from sr_dask.archive.frames import Frame, InCube, Source, UnreadableError
 from sr_dask.archive.masks import MaskFile
 from sr_dask.errors import InputError, SrDaskError
@@ -42,23 +42,22 @@ class StoredPixels:
     location: Location
 
     @cached_property
-    def _open(self) -> dict[str, zarr.Array]:
+    def _open(self) -> dict[str, ChunkReader]:
         return {}
 
-    def _array(self, name: str) -> zarr.Array:
+    def _array(self, name: str) -> ChunkReader:
         if name not in self._open:
-            self._open[name] = (self.location / name).array()
+            self._open[name] = ChunkReader.at(self.location / name)
         return self._open[name]
 
     def read(self, index: int, frame: Frame, layer: int, window: Window) -> np.ndarray:
         if frame.fault:
             return frame.nothing(layer, window)
-        rows, columns = window.slices
         try:
-            stored = np.asarray(self._array(f"pixels{layer}")[index, :, rows, columns])
+            stored = self._array(f"pixels{layer}").read(index, window)
             valid = np.array(True)
             if not frame.is_whole:
-                valid = np.asarray(self._array(f"valid{layer}")[index, rows, columns])
+                valid = self._array(f"valid{layer}").read(index, window)
         except (ValueError, RuntimeError) as error:
             raise SrDaskError(
                 f"A chunk of {frame.name} (frame {index}) is damaged in the stack {self.location}. "
@@ -109,7 +108,7 @@ def create_stack(location: Location, frames: Sequence[Frame]) -> None:
                     chunks=(1, *inner, *chunk),
                     dtype=kind,
                     fill_value=fill,
-                    compressors=(BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec()),
+                    compressors=CODECS,
                     dimension_names=("frame", *[f"band{n}"] * len(inner), f"y{n}", f"x{n}"),
                 )
 

@@ -6,16 +6,22 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import sr_dask
+from sr_dask.cli.head_start import head_start
 from sr_dask.cli.parser import build_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """With no `argv`, this process is the command itself."""
     try:
         with _stopped_by_sigterm():
-            _dispatch(argv)
+            arguments = vars(build_parser().parse_args(argv))
+            command = arguments.pop("command")
+            with head_start(command, arguments) if argv is None else nullcontext():
+                _dispatch(command, arguments)
     except (sr_dask.SrDaskError, OSError) as error:
         print(f"sr-dask: {' '.join(str(error).split())}", file=sys.stderr)
         return 2 if isinstance(error, sr_dask.InputError) else 1
@@ -38,9 +44,7 @@ def _stopped_by_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, before)
 
 
-def _dispatch(argv: Sequence[str] | None) -> None:
-    arguments = vars(build_parser().parse_args(argv))
-    command = arguments.pop("command")
+def _dispatch(command: str, arguments: dict[str, Any]) -> None:
     answer = getattr(sr_dask, command.replace("-", "_"))(**arguments)
     if command in ("info", "plan"):
         print(answer)

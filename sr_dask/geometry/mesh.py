@@ -49,6 +49,16 @@ class Mesh:
         x = ((np.arange(shape[1]) + 0.5) * cell - self.origin[0]) / self.step
         return _expand(self.nodes, y, x)
 
+    def corners(self, shape: Shape) -> np.ndarray:
+        """The values at the corners of the mesh's cells, cut to `shape`. All others lie between."""
+        y, x = (
+            np.arange(count).clip(-start / self.step, (side - start) / self.step)
+            for count, start, side in zip(
+                self.nodes.shape[1:], self.origin[::-1], shape, strict=True
+            )
+        )
+        return _expand(self.nodes, y, x)
+
 
 @njit(cache=True, nogil=True, inline="always")
 def _bracket(position: float, size: int) -> tuple[int, int, float]:

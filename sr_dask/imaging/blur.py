@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import cv2
 import numpy as np
+from numba import njit
 
+from sr_dask.imaging.sweep import Step
 from sr_dask.records import Array
 
 DETECTOR_VARIANCE = 1 / 12  # of a square detector, in frame px²
@@ -31,6 +35,14 @@ class Blur:
     def adjoint(self, image: np.ndarray) -> np.ndarray:
         return _correlate(image, self.taps)
 
+    def step(self, image: np.ndarray, out: np.ndarray, lead: int) -> Step:
+        """For a sweep: `apply`, into `out`."""
+        return Step(_by_rows(image, np.flip(self.taps), out, add=False), lead)
+
+    def adjoint_step(self, image: np.ndarray, out: np.ndarray) -> Step:
+        """For a sweep: add the `adjoint` to `out`."""
+        return Step(_by_rows(image, self.taps, out, add=True))
+
     def response(self, size: int) -> np.ndarray:
         """The magnitude of the transfer function at the frequencies of a `size` by `size` FFT."""
         kernel = self.taps if self.taps.ndim == 2 else np.outer(self.taps, self.taps)
@@ -39,13 +51,54 @@ class Blur:
 
 
 def _correlate(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    out, taps = np.empty_like(image), np.ascontiguousarray(taps, np.float32)
+    out, taps = np.empty(image.shape, image.dtype), np.ascontiguousarray(taps, np.float32)
     for plane, target in zip(image, out, strict=True):
         if taps.ndim == 1:
             cv2.sepFilter2D(plane, -1, taps, taps, target, borderType=cv2.BORDER_CONSTANT)
         else:
             cv2.filter2D(plane, -1, taps, target, borderType=cv2.BORDER_CONSTANT)
     return out
+
+
+def _by_rows(
+    image: np.ndarray, taps: np.ndarray, out: np.ndarray, *, add: bool
+) -> Callable[[int, int], None]:
+    if taps.ndim == 1:
+        return partial(_separable_rows, image, np.ascontiguousarray(taps, np.float32), out, add)
+
+    def run(start: int, stop: int) -> None:
+        top = max(start - len(taps) // 2, 0)
+        part = _correlate(image[:, top : stop + len(taps) // 2], taps)[:, start - top : stop - top]
+        out[:, start:stop] = part + out[:, start:stop] if add else part
+
+    return run
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _separable_rows(
+    image: np.ndarray, taps: np.ndarray, out: np.ndarray, add: bool, start: int, stop: int
+) -> None:
+    (bands, height, width), radius = image.shape, len(taps) // 2
+    line, outside = np.zeros(width + 2 * radius, np.float32), np.zeros(width, np.float32)
+    middle, centre = line[radius:], taps[radius]
+    for b in range(bands):
+        for y in range(start, stop):
+            own, row = image[b, y], out[b, y]
+            for x in range(width):
+                middle[x] = centre * own[x]
+            for k in range(1, radius + 1):
+                above = image[b, y - k] if y >= k else outside
+                below = image[b, y + k] if y + k < height else outside
+                before, after = taps[radius - k], taps[radius + k]
+                for x in range(width):
+                    middle[x] += before * above[x] + after * below[x]
+            for x in range(width):
+                row[x] = centre * middle[x] + (row[x] if add else np.float32(0))
+            for k in range(1, radius + 1):
+                left, right = line[radius - k :], line[radius + k :]
+                before, after = taps[radius - k], taps[radius + k]
+                for x in range(width):
+                    row[x] += before * left[x] + after * right[x]
 
 
 @dataclass(frozen=True)

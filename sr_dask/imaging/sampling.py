@@ -6,10 +6,12 @@
 
 from __future__ import annotations
 
+import cv2
 import numpy as np
 from numba import njit
 
 HALF, ONE = np.float32(0.5), np.float32(1)
+RIM_PX = 3  # that bicubic weights reach beyond an image, from positions up to 2 px outside it
 
 
 @njit(cache=True, nogil=True, inline="always")
@@ -86,34 +88,52 @@ def deposit(weight: np.ndarray, xy: np.ndarray, sums: np.ndarray) -> None:
                 sums[1, np.uint64(y), np.uint64(x)] += value * value
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
 def interpolate(image: np.ndarray, xy: np.ndarray) -> np.ndarray:
     """Bicubic (Catmull-Rom) values of `image` (bands, rows, columns), its border repeated."""
-    bands, height, width = image.shape
-    out = np.zeros((bands, xy.shape[1], xy.shape[2]), np.float32)
+    room = (RIM_PX,) * 4
+    return _interpolate(
+        np.array([cv2.copyMakeBorder(p, *room, cv2.BORDER_REPLICATE) for p in image]), xy
+    )
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _interpolate(padded: np.ndarray, xy: np.ndarray) -> np.ndarray:
+    """A row's weights are found first, in a loop that runs in vectors and serves all bands."""
+    (bands, height, width), columns = padded.shape, xy.shape[2]
+    out = np.empty((bands, xy.shape[1], columns), np.float32)
+    u, v = np.empty((4, columns), np.float32), np.empty((4, columns), np.float32)
+    corner, line = np.empty(columns, np.uint32), np.uint64(width)
     for row in range(xy.shape[1]):
-        for column in range(xy.shape[2]):
-            x, y = xy[0, row, column] - HALF, xy[1, row, column] - HALF
-            if not (-2 < x < width + 1 and -2 < y < height + 1):
-                continue
-            j, i = int(np.floor(x)), int(np.floor(y))
-            u0, u1, u2, u3 = _cubic(x - np.float32(j))
-            v = _cubic(y - np.float32(i))
-            j0, j1 = _clamp(j - 1, width), _clamp(j, width)
-            j2, j3 = _clamp(j + 1, width), _clamp(j + 2, width)
-            for b in range(bands):
-                total = np.float32(0)
+        _cubic_weights(xy[0, row], width, u, corner, 1, 0)
+        _cubic_weights(xy[1, row], height, v, corner, width, 1)
+        for b in range(bands):
+            flat = padded[b].ravel()
+            for n in range(columns):
+                total, at = np.float32(0), np.uint64(corner[n])
                 for k in range(4):
-                    at = _clamp(i + k - 1, height)
-                    near = u1 * image[b, at, j1] + u2 * image[b, at, j2]
-                    total += v[k] * (near + u0 * image[b, at, j0] + u3 * image[b, at, j3])
-                out[b, row, column] = total
+                    left = u[0, n] * flat[at] + u[1, n] * flat[at + np.uint64(1)]
+                    right = u[2, n] * flat[at + np.uint64(2)] + u[3, n] * flat[at + np.uint64(3)]
+                    total += v[k, n] * (left + right)
+                    at += line
+                out[b, row, n] = total
     return out
 
 
-@njit(cache=True, nogil=True, inline="always")
-def _clamp(index: int, size: int) -> np.uint64:
-    return np.uint64(min(max(index, 0), size - 1))
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _cubic_weights(
+    along: np.ndarray, size: int, weights: np.ndarray, corner: np.ndarray, stride: int, keep: int
+) -> None:
+    """Along one axis: the weights of four pixels, and the first one's share of the flat index."""
+    low, high = np.float32(-2), np.float32(size - 2 * RIM_PX + 1)
+    for n in range(len(along)):
+        x = along[n] - HALF
+        is_near = (low < x) & (x < high)
+        x, scale = (x if is_near else low), np.float32(is_near)
+        whole = np.floor(x)
+        w0, w1, w2, w3 = _cubic(x - whole)
+        weights[0, n], weights[1, n] = scale * w0, scale * w1
+        weights[2, n], weights[3, n] = scale * w2, scale * w3
+        corner[n] = keep * corner[n] + stride * (np.int32(whole) + RIM_PX - 1)
 
 
 @njit(cache=True, nogil=True)

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numba import njit
 
 from sr_dask.geometry.grid import Shape
 from sr_dask.imaging.sampling import spline_weights
+from sr_dask.imaging.sweep import Step
 
 OFFSETS = np.array([(i, j) for i in range(3) for j in range(-2, 3) if (i, j) >= (0, 0)])
 """(rows, columns) from a pixel to the neighbours whose entries it holds. The rest is symmetry."""
 
+FRAMES_TOGETHER, ROWS_TOGETHER = 8, 12
 RUN_PX = 1024  # of the output are finished at a time, so that they stay in the first-level cache
 
 
@@ -27,19 +30,26 @@ class Stencil:
     entries: np.ndarray
     offsets: np.ndarray
 
+    @property
+    def reach(self) -> int:
+        return int(self.offsets[:, 0].max())
+
     def apply(self, image: np.ndarray) -> np.ndarray:
         """The product with each plane of `image` (bands, rows, columns)."""
-        return self._product(self.entries, image)
+        out = np.empty(image.shape, image.dtype)
+        self.steps(np.ascontiguousarray(image), out)[0].run(0, image.shape[1])
+        return out
+
+    def steps(self, image: np.ndarray, out: np.ndarray, lead: int = 0) -> list[Step]:
+        """`apply`, for a sweep. Both arrays are contiguous."""
+        width = image.shape[2]
+        flat = (array.reshape(len(array), -1) for array in (self.entries, image, out))
+        return [Step(partial(_apply, *flat, self.offsets @ np.array([width, 1]), width), lead)]
 
     def row_sums(self) -> np.ndarray:
         """Each row's sum of magnitudes, which as a diagonal matrix bounds this one from above."""
         ones = np.ones((1, *self.entries.shape[1:]), np.float32)
-        return self._product(np.abs(self.entries), ones)[0]
-
-    def _product(self, entries: np.ndarray, image: np.ndarray) -> np.ndarray:
-        strides = self.offsets @ np.array([image.shape[2], 1])
-        flat = np.ascontiguousarray(image).reshape(len(image), -1)
-        return _apply(entries.reshape(len(entries), -1), strides, flat).reshape(image.shape)
+        return Stencil(np.abs(self.entries), self.offsets).apply(ones)[0]
 
 
 class StencilBuilder:
@@ -48,19 +58,32 @@ class StencilBuilder:
     def __init__(self, shape: Shape) -> None:
         # A sample touches all entries of a few pixels, so they lie side by side until the end.
         self._entries = np.zeros((*shape, len(OFFSETS)), np.float32)
+        self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
 
     def add(self, xy: np.ndarray, weight: np.ndarray) -> None:
-        _accumulate(xy, weight, self._entries)
+        self._waiting.append((xy, weight))
+        if len(self._waiting) == FRAMES_TOGETHER:
+            self._flush()
 
     def build(self) -> Stencil:
+        self._flush()
         return Stencil(_planar(self._entries), OFFSETS)
+
+    def _flush(self) -> None:
+        """Frames that face the same way touch the same entries, while those are in the cache."""
+        for top in range(0, max((len(w) for _, w in self._waiting), default=0), ROWS_TOGETHER):
+            for xy, weight in self._waiting:
+                _accumulate(xy, weight, top, min(top + ROWS_TOGETHER, len(weight)), self._entries)
+        self._waiting.clear()
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
-def _accumulate(xy: np.ndarray, weight: np.ndarray, entries: np.ndarray) -> None:
+def _accumulate(
+    xy: np.ndarray, weight: np.ndarray, first: int, end: int, entries: np.ndarray
+) -> None:
     height, width, _ = entries.shape
     flat, line = entries.reshape(-1), np.uint64(13 * width)
-    for row in range(xy.shape[1]):
+    for row in range(np.uint64(first), np.uint64(max(end, first))):
         for column in range(xy.shape[2]):
             x, y, w = xy[0, row, column], xy[1, row, column], weight[row, column]
             if w == 0 or not (1 <= x < width - 1 and 1 <= y < height - 1):
@@ -102,10 +125,18 @@ def _planar(entries: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
-def _apply(entries: np.ndarray, strides: np.ndarray, image: np.ndarray) -> np.ndarray:
-    out, size = np.empty_like(image), image.shape[1]
-    for start in range(0, size, RUN_PX):
-        stop = min(start + RUN_PX, size)
+def _apply(
+    entries: np.ndarray,
+    image: np.ndarray,
+    out: np.ndarray,
+    strides: np.ndarray,
+    width: int,
+    top: int,
+    bottom: int,
+) -> None:
+    size = image.shape[1]
+    for start in range(top * width, bottom * width, RUN_PX):
+        stop = min(start + RUN_PX, bottom * width)
         for b in range(len(image)):
             for n in range(np.uint64(start), np.uint64(stop)):
                 out[b, n] = entries[0, n] * image[b, n]
@@ -120,4 +151,3 @@ def _apply(entries: np.ndarray, strides: np.ndarray, image: np.ndarray) -> np.nd
                     out[b, n] += entries[k, n] * image[b, n + step]
                 for n in range(np.uint64(max(start, reach)), np.uint64(stop)):
                     out[b, n] += entries[k, n - step] * image[b, n - step]
-    return out

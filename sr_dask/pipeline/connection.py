@@ -73,9 +73,8 @@ def _local(workers: int) -> Iterator[Client]:
     ):
         try:
             yield client
-        except BaseException:
+        finally:
             _kill_workers(cluster)
-            raise
 
 
 def _start_quiet_tracker() -> None:
@@ -89,7 +88,7 @@ def _start_quiet_tracker() -> None:
 
 
 def _kill_workers(cluster: LocalCluster) -> None:
-    """A polite close waits for running tasks. Every task may be killed, so there is no need."""
+    """A polite close takes a second or more. Every task may be killed, so there is no need."""
     for nanny in list(cluster.workers.values()):
         nanny.status = Status.closing_gracefully  # so that it starts no other
         with suppress(ProcessLookupError):

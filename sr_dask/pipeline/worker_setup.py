@@ -7,10 +7,18 @@ import platform
 from functools import cache
 
 import cv2
+import numpy as np
+
+from sr_dask.geometry.mesh import Mesh
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 KEPT_BYTES = 128 << 20
 LARGEST_FROM_HEAP = 32 << 20  # the most that glibc allows
+
+
+def load_compiler() -> None:
+    """The first call of any kernel sets up numba."""
+    Mesh(np.zeros((1, 1, 1), np.float32), 1).dense((1, 1))
 
 
 @cache

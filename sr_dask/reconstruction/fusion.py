@@ -11,6 +11,7 @@ from sr_dask.imaging.blur import Blur
 from sr_dask.imaging.filters import TINY, smooth
 from sr_dask.imaging.sampling import deposit, inside, sample, spread
 from sr_dask.imaging.stencil import Stencil, StencilBuilder
+from sr_dask.imaging.sweep import Step
 from sr_dask.reconstruction.views import Tile, View
 
 Loss = Callable[[View, np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -48,6 +49,14 @@ class DataTerm:
         parts = [blur.adjoint(stencil.apply(blur.apply(change))) for blur, stencil in self.classes]
         return sum(parts[1:], parts[0]) if parts else np.zeros_like(change)
 
+    @property
+    def reach(self) -> int:
+        return max((2 * blur.radius + stencil.reach for blur, stencil in self.classes), default=0)
+
+    def steps(self, change: np.ndarray, out: np.ndarray) -> list[Step]:
+        """For a sweep: add `normal(change)` to `out`."""
+        return [step for pair in self.classes for step in _normal_steps(*pair, change, out)]
+
     def bound(self) -> np.ndarray:
         """A diagonal that is at least the Hessian."""
         total = np.zeros_like(self.density)
@@ -56,6 +65,15 @@ class DataTerm:
             gain = float(magnitude.taps.sum()) ** (2 // magnitude.taps.ndim)
             total += gain * magnitude.adjoint(stencil.row_sums()[None])[0]
         return total
+
+
+def _normal_steps(blur: Blur, stencil: Stencil, change: np.ndarray, out: np.ndarray) -> list[Step]:
+    blurred, weighted = np.zeros_like(change), np.zeros_like(change)
+    return [
+        blur.step(change, blurred, blur.radius + stencil.reach),
+        *stencil.steps(blurred, weighted, blur.radius),
+        blur.adjoint_step(weighted, out),
+    ]
 
 
 def compare(

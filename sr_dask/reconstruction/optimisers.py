@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 from numba import njit
 
+from sr_dask.imaging.sweep import Step, sweep
 from sr_dask.reconstruction.fusion import DataTerm
 
 RELINEARISE_EVERY = 6  # iterations. The prior's weights settle much sooner than the image
@@ -17,7 +19,12 @@ MAX_MOMENTUM = 0.9
 class Quadratic(Protocol):
     """A symmetric matrix on images, such as a `Stencil`."""
 
+    @property
+    def reach(self) -> int: ...
+
     def apply(self, image: np.ndarray) -> np.ndarray: ...
+
+    def steps(self, image: np.ndarray, out: np.ndarray) -> list[Step]: ...
 
     def row_sums(self) -> np.ndarray: ...
 
@@ -36,34 +43,44 @@ def accelerated_descent(
     """
     factors = prior_factors.astype(np.float32)
     data_bound = data.bound() + np.float32(1e-12)
-    change, ahead = np.zeros_like(image), np.zeros_like(image)
-    for iteration in range(iterations):
-        if iteration % RELINEARISE_EVERY == 0:
-            stencil = prior(image + change)
-            step = 1 / (data_bound + factors[:, None, None] * stencil.row_sums())
-            pull = data.pull - factors[:, None, None] * stencil.apply(image)
-        momentum = np.float32(min((iteration + 1) / (iteration + 4), MAX_MOMENTUM))
-        curvatures = data.normal(ahead), stencil.apply(ahead)
-        _advance(change, ahead, pull, *curvatures, factors, step, momentum)
+    change, ahead, of_data, of_prior = np.zeros((4, *image.shape), np.float32)
+    data_steps = data.steps(ahead, of_data)
+    for first in range(0, iterations, RELINEARISE_EVERY):
+        penalty = prior(image + change)
+        pull = data.pull - factors[:, None, None] * penalty.apply(image)
+        bounds = data_bound, penalty.row_sums()
+        products = [*data_steps, *penalty.steps(ahead, of_prior)]
+        advance = partial(_advance, change, ahead, pull, of_data, of_prior, *bounds, factors)
+        momenta = [
+            np.float32(min((n + 1) / (n + 4), MAX_MOMENTUM))
+            for n in range(first, min(first + RELINEARISE_EVERY, iterations))
+        ]
+        rounds = [[*products, Step(partial(advance, momentum))] for momentum in momenta]
+        sweep(rounds, image.shape[1], max(data.reach, penalty.reach))
     return image + change
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 def _advance(
     change: np.ndarray,
     ahead: np.ndarray,
     pull: np.ndarray,
-    data: np.ndarray,
-    prior: np.ndarray,
+    of_data: np.ndarray,
+    of_prior: np.ndarray,
+    data_bound: np.ndarray,
+    prior_bound: np.ndarray,
     factors: np.ndarray,
-    step: np.ndarray,
     momentum: np.float32,
+    top: int,
+    end: int,
 ) -> None:
+    """One step on some rows. It clears `of_data`, to which the next iteration adds."""
     for b in range(change.shape[0]):
         factor = factors[b]
-        for y in range(change.shape[1]):
+        for y in range(np.uint64(top), np.uint64(end)):
             for x in range(change.shape[2]):
-                descent = pull[b, y, x] - data[b, y, x] - factor * prior[b, y, x]
-                new = ahead[b, y, x] + step[b, y, x] * descent
+                descent = pull[b, y, x] - of_data[b, y, x] - factor * of_prior[b, y, x]
+                new = ahead[b, y, x] + descent / (data_bound[y, x] + factor * prior_bound[y, x])
                 ahead[b, y, x] = new + momentum * (new - change[b, y, x])
                 change[b, y, x] = new
+            of_data[b, y] = 0

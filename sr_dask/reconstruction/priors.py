@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numba import njit
 
 from sr_dask.imaging.filters import TINY, smooth
 from sr_dask.imaging.stencil import Stencil
+from sr_dask.imaging.sweep import Step, sweep
 
 NEIGHBOURS = np.array([(0, 0), (0, 1), (1, -1), (1, 0), (1, 1)])
 TENSOR_PX = 1.0  # output px over which an edge's direction is judged
@@ -30,11 +32,21 @@ class SteeredPenalty:
     def of(cls, first_order: Stencil) -> SteeredPenalty:
         return cls(first_order, np.float32(SECOND_ORDER) / (first_order.entries[0] + TINY))
 
+    @property
+    def reach(self) -> int:
+        return 2 * self.first_order.reach
+
     def apply(self, image: np.ndarray) -> np.ndarray:
-        inner = self.first_order.apply(image)
-        inner *= self.factor
-        inner += np.float32(1 - SECOND_ORDER) * image
-        return self.first_order.apply(inner)
+        out = np.empty(image.shape, image.dtype)
+        sweep([self.steps(np.ascontiguousarray(image), out)], image.shape[1], self.reach)
+        return out
+
+    def steps(self, image: np.ndarray, out: np.ndarray) -> list[Step]:
+        """`apply`, for a sweep."""
+        inner, lead = np.zeros_like(image), self.first_order.reach
+        blend = partial(_blend, inner, self.factor, image, np.float32(1 - SECOND_ORDER))
+        outer = self.first_order.steps(inner, out)
+        return [*self.first_order.steps(image, inner, lead), Step(blend, lead), *outer]
 
     def row_sums(self) -> np.ndarray:
         magnitudes = Stencil(np.abs(self.first_order.entries), NEIGHBOURS)
@@ -69,6 +81,17 @@ def uniform_prior(shape: tuple[int, int]) -> Stencil:
     half_identity = np.zeros((3, shape[0] - 1, shape[1] - 1), np.float32)
     half_identity[::2] = 0.5
     return Stencil(_links(half_identity), NEIGHBOURS)
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _blend(
+    inner: np.ndarray, factor: np.ndarray, image: np.ndarray, share: np.float32, top: int, end: int
+) -> None:
+    for b in range(len(inner)):
+        for y in range(top, end):
+            row, factors, own = inner[b, y], factor[y], image[b, y]
+            for x in range(len(row)):
+                row[x] = row[x] * factors[x] + share * own[x]
 
 
 @njit(cache=True, nogil=True, fastmath=True)

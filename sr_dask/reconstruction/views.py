@@ -49,7 +49,7 @@ class View:
     def seen(self) -> np.ndarray:
         """Which pixels of the extent lie in an unmasked pixel of the frame."""
         valid = self.weight > 0
-        if valid.all() and inside(self.from_tile.nodes, valid.shape, 0.01).all():
+        if valid.all() and inside(self.from_tile.corners(self.extent.shape), valid.shape, 0).all():
             return np.ones(self.extent.shape, bool)
         return look_up(valid, self.from_tile.dense(self.extent.shape))
 

@@ -19,7 +19,7 @@ from sr_dask.reconstruction.uncertainty import posterior_variance
 from sr_dask.reconstruction.views import Estimate, Tile
 from sr_dask.settings import Settings
 
-HALO_FRAME_PX = 16
+HALO_FRAME_PX = 12
 PRIOR_WEIGHT = 0.8  # for each frame pixel, at strength 1
 SAMPLING_BLUR_PX = 0.45  # frame px: roughly how much softer the start is than the ground
 LEAST_PRIOR_SHARE = 0.01

@@ -1,0 +1,59 @@
+"""Loading the libraries takes seconds. The command does it once for all its local workers, in a
+fork server, while it loads its own."""
+
+from __future__ import annotations
+
+import gc
+import multiprocessing
+import os
+import signal
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from multiprocessing import forkserver, resource_tracker
+from typing import Any
+
+DASK_METHOD = "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"
+ONE_THREAD = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+
+
+@contextmanager
+def head_start(command: str, arguments: Mapping[str, Any]) -> Iterator[None]:
+    """It changes the state of the whole process, so only the command itself may use it."""
+    is_local = not (arguments.get("scheduler") or os.environ.get("DASK_SCHEDULER_ADDRESS"))
+    # Elsewhere, system libraries do not survive a fork.
+    may_fork = sys.platform == "linux" and DASK_METHOD not in os.environ
+    is_served = command in ("run", "ingest", "demo") and is_local and may_fork
+    try:
+        if is_served:
+            _start_server()
+        gc.disable()
+        import_module("sr_dask.api")
+        gc.freeze()  # modules are never garbage, and searching them takes a second at the exit
+        gc.enable()
+        yield
+    finally:
+        if is_served:
+            _stop_server()
+
+
+def _start_server() -> None:
+    os.environ[DASK_METHOD] = "forkserver"
+    for name in ONE_THREAD:  # Dask sets them for its workers only after the server has loaded
+        os.environ.setdefault(name, "1")
+    multiprocessing.set_forkserver_preload(["sr_dask.pipeline.preload"])
+    sys.warnoptions.append("ignore:resource_tracker")  # it need not report killed workers' locks
+    resource_tracker.ensure_running()
+    sys.warnoptions.pop()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})  # Ctrl-C is for the client
+    try:
+        forkserver.ensure_running()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _stop_server() -> None:
+    """It would end by itself, but only after it has loaded everything."""
+    with suppress(AttributeError, TypeError, ProcessLookupError):
+        os.kill(forkserver._forkserver._forkserver_pid, signal.SIGKILL)  # type: ignore[attr-defined]

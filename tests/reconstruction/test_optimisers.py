@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from sr_dask.imaging import sweep
+from sr_dask.imaging.blur import Blur
+from sr_dask.imaging.stencil import StencilBuilder
+from sr_dask.reconstruction import optimisers
+from sr_dask.reconstruction.fusion import DataTerm
+from sr_dask.reconstruction.priors import StructurePrior
+
+SHAPE = (53, 19)
+
+
+def data_term(rng):
+    """Two classes: a lopsided separable blur, and a whole kernel of another size."""
+    classes = []
+    for taps in (rng.random(9), rng.random((5, 5))):
+        builder = StencilBuilder(SHAPE)
+        for _ in range(11):
+            xy = rng.random((2, 30, 9)) * np.array(SHAPE[::-1])[:, None, None]
+            builder.add(xy.astype("float32"), rng.random((30, 9), "float32"))
+        classes.append((Blur((taps / taps.sum()).astype("float32")), builder.build()))
+    pull, ones = rng.normal(size=(2, *SHAPE)).astype("float32"), np.ones(SHAPE, "float32")
+    return DataTerm(tuple(classes), pull, ones, ones, 0.0)
+
+
+def plain_descent(image, data, prior, factors, iterations):
+    change = ahead = np.zeros_like(image)
+    factors = factors[:, None, None]
+    for n in range(iterations):
+        if n % optimisers.RELINEARISE_EVERY == 0:
+            penalty = prior(image + change)
+        descent = data.pull - data.normal(ahead) - factors * penalty.apply(image + ahead)
+        new = ahead + descent / (data.bound() + factors * penalty.row_sums())
+        momentum = min((n + 1) / (n + 4), optimisers.MAX_MOMENTUM)
+        change, ahead = new, new + momentum * (new - change)
+    return image + change
+
+
+@pytest.mark.parametrize("rows", [1, 7, 100])
+def test_iterations_in_one_sweep_equal_iterations_in_turn(monkeypatch, rows):
+    rng = np.random.default_rng(0)
+    image, data = rng.normal(size=(2, *SHAPE)).astype("float32"), data_term(rng)
+    factors = np.array([1, 0.3], "float32")
+
+    def prior(about):
+        return StructurePrior(np.ones(2)).linearise(about, np.ones(SHAPE, "float32"))
+
+    expected = plain_descent(image, data, prior, factors, 14)
+    monkeypatch.setattr(sweep, "STRIP_ROWS", rows)
+    found = optimisers.accelerated_descent(image, data, prior, factors, 14)
+    assert np.abs(expected - image).max() > 1
+    np.testing.assert_allclose(found, expected, atol=1e-3)

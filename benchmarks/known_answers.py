@@ -54,12 +54,15 @@ def probav(scene: str) -> Any:
     return acceptance_cases().probav(DATA / "probav" / f"imgset{scene}", DATA / "probav/norm.csv")
 
 
-def gain(case: Any, output: Path, client: Client, **options: Any) -> float:
-    """dB over the case's baseline."""
+def solve(case: Any, output: Path, client: Client, **options: Any) -> Any:
     arguments = vars(build_parser().parse_args(["run", *case.arguments, "-o", str(output)]))
     del arguments["command"]
-    result = sr_dask.run(**arguments | options, client=client, quiet=True, overwrite=True)
-    return case.gain(result.image[0].values)
+    return sr_dask.run(**arguments | options, client=client, quiet=True, overwrite=True)
+
+
+def gain(case: Any, output: Path, client: Client, **options: Any) -> float:
+    """dB over the case's baseline."""
+    return case.gain(solve(case, output, client, **options).image[0].values)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -39,7 +40,10 @@ class Farm:
         home = self.folder / f"home{len(self._started)}"
         home.mkdir()
         options = {"env": self.environment | environment, "cwd": home, "text": True}
+        # A shell's background job ignores Ctrl-C, and so would its children.
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)
         self._started.append(subprocess.Popen(list(map(str, command)), stderr=stderr, **options))
+        signal.signal(signal.SIGINT, before)
         return self._started[-1]
 
     def scheduler(self, *options):
@@ -67,6 +71,16 @@ class Farm:
         listen = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         command = [BIN / "dask", "worker", self.address, "--no-nanny", "--nthreads", 1, *listen]
         return self._start([*command, *options], **environment)
+
+    def gated_worker(self):
+        """A worker that obeys `hold_after`."""
+        self.hold_after(None)
+        script = Path(__file__).with_name("gate.py")
+        return self.worker("--preload", script, GATE=str(self.folder / "gate"))
+
+    def hold_after(self, marker):
+        """Stop the gated worker once it has written a marker of this pattern, and no longer."""
+        (self.folder / "gate").write_text(f"*/{marker}.json" if marker else "")
 
     def command(self, *arguments, **environment):
         return self._start([BIN / "sr-dask", *arguments], subprocess.PIPE, **environment)

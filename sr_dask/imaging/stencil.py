@@ -43,8 +43,9 @@ class Stencil:
     def steps(self, image: np.ndarray, out: np.ndarray, lead: int = 0) -> list[Step]:
         """`apply`, for a sweep. Both arrays are contiguous."""
         width = image.shape[2]
-        flat = (array.reshape(len(array), -1) for array in (self.entries, image, out))
-        return [Step(partial(_apply, *flat, self.offsets @ np.array([width, 1]), width), lead)]
+        entries, image, out = (a.reshape(len(a), -1) for a in (self.entries, image, out))
+        strides = self.offsets @ np.array([width, 1])
+        return [Step(partial(_apply, entries, image, out, strides, width), lead)]
 
     def row_sums(self) -> np.ndarray:
         """Each row's sum of magnitudes, which as a diagonal matrix bounds this one from above."""

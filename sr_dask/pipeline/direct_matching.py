@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -13,9 +12,9 @@ from sr_dask.geometry.maps import FrameMap, Placement
 from sr_dask.geometry.transforms import fit
 from sr_dask.pipeline.cluster import Cluster
 from sr_dask.pipeline.ingest import batch_size
+from sr_dask.pipeline.matching import load_preview
 from sr_dask.registration.direct import link_directly, pairs_to_measure
 from sr_dask.registration.links import Link
-from sr_dask.registration.preview import Preview
 from sr_dask.settings import Settings
 from sr_dask.storage import Location
 
@@ -52,12 +51,6 @@ def link_by_gradients(
     return [link for link in found if link], model
 
 
-def _preview(place: Location) -> Preview:
-    stored = np.load(io.BytesIO(place.read()))
-    factors = int(stored["reduction"]), int(stored["thumbnail_reduction"])
-    return Preview(stored["grey"], factors[0], stored["thumbnail"], factors[1])
-
-
 def _align(job: _AlignJob) -> Link | None:
-    a, b = (_preview(job.previews / f"{k}.npz") for k in job.pair)
+    a, b = (load_preview(job.previews, k) for k in job.pair)
     return link_directly(job.pair, (a, b), job.model, job.guess, both_ways=job.both_ways)

@@ -64,10 +64,14 @@ def displaced(scene: Scene, frame: SceneFrame, window: Window) -> FrameMap:
 
 
 def node_step(scene: Scene, frame: SceneFrame) -> int:
-    """Array pixels between the nodes of a mesh that follows the scene's maps."""
+    """Array pixels between the nodes of a mesh that follows the scene's maps.
+
+    At full size it is even, so that the nodes keep the phase of a Bayer pattern.
+    """
     if scene.fields:
         return max(scene.fields.step // scene.reduction, 2)
-    return int(np.clip(min(array_window(scene, frame).shape) // NODES_ALONG_FRAME, *SMOOTH_STEP_PX))
+    step = min(array_window(scene, frame).shape) // NODES_ALONG_FRAME
+    return int(np.clip(step - step % 2, *SMOOTH_STEP_PX))
 
 
 def read_corrected(

@@ -34,7 +34,6 @@ from sr_dask.storage import Location
 
 GUIDE_TILE_PX = 512
 BLOCK_HALO_PX = 48
-UNEXPLAINED = 1.5  # tie errors this many times their own uncertainty call for a field
 NEGLIGIBLE_PX = 0.05
 PARALLAX_PX = 0.12  # tie errors above this, in a camera's frames, mean relief
 COARSEST_PX = 800  # the first round's frames are reduced to about this
@@ -94,12 +93,7 @@ def refine_locally(
 
 
 def _schedule(stack: Stack, network: Network) -> tuple[int, list[_Round]]:
-    if not network.links:
-        return 0, []
-    own_error = (
-        np.median([np.median(np.trace(n.ties.covariance, 0, 1, 2)) for n in network.links]) ** 0.5
-    )
-    if network.error_px < max(UNEXPLAINED * own_error, NEGLIGIBLE_PX):
+    if network.is_explained(NEGLIGIBLE_PX):
         return 0, []
     if stack.frames[0].stated or network.error_px < PARALLAX_PX:
         return JITTER_STEP, [_Round(1, JITTER_WINDOWS)]

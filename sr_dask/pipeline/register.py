@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -32,6 +33,7 @@ from sr_dask.registration.network import (
     choose_model,
     place_loose,
     place_stated,
+    with_enough_freedom,
 )
 from sr_dask.registration.photometry import adjust_brightness
 from sr_dask.registration.preview import Statistics
@@ -138,7 +140,10 @@ def _place_by_georeferencing(
     candidates = pairs.by_footprint(footprints, _quality(described), reference)
     links = link_pairs(candidates, stated, work, "overlaps", cluster, use_features=True)
     model = choose_model(links, stated) if settings.motion == "auto" else settings.motion
-    return place_stated(stated, links, model), canvas
+    network = place_stated(stated, links, model)
+    if settings.motion == "auto":
+        network = with_enough_freedom(network, partial(place_stated, stated, links))
+    return network, canvas
 
 
 def _place_by_content(
@@ -196,6 +201,9 @@ def _network_of_features(
         links = network.links + more
         model = choose_model(links, None) if settings.motion == "auto" else model
         network = place_loose(shapes, links, model, cameras, reference)
+    if settings.motion == "auto":
+        place = partial(place_loose, shapes, links, cameras=cameras, anchor=reference)
+        network = with_enough_freedom(network, place)
     return network
 
 

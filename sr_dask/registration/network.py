@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +25,8 @@ from sr_dask.registration.links import Link, misfits
 MODEL_TOLERANCE = 1.15  # a simpler model wins if its variance is within this of the best
 MODEL_FLOOR_PX = 0.01
 MODEL_SAMPLE = 40  # links
+RICHER_WORTH = 0.7  # a richer model must bring the whole network's error below this share
+UNEXPLAINED = 1.5  # times their own uncertainty: tie errors above it call for more freedom
 STATED_SHIFT_PX = 10.0  # how far georeferencing is expected to be off
 STATED_SHAPE = 0.01  # and how far turned or stretched, in frame radii
 CAMERA_SHAPE = 0.1  # how far a camera is expected to be from level and from the usual height
@@ -47,6 +49,11 @@ class Network:
     def error_px(self) -> float:
         return float(np.median(self.link_errors)) if self.links else 0.0
 
+    def is_explained(self, negligible_px: float) -> bool:
+        """Whether the ties agree about as well as they were measured."""
+        own = [np.median(np.trace(link.ties.covariance, 0, 1, 2)) for link in self.links]
+        return not own or self.error_px < max(UNEXPLAINED * np.median(own) ** 0.5, negligible_px)
+
 
 def choose_model(links: Sequence[Link], stated: Mapping[int, Placement] | None) -> str:
     """The simplest motion that explains the ties about as well as any."""
@@ -61,6 +68,28 @@ def choose_model(links: Sequence[Link], stated: Mapping[int, Placement] | None) 
     weights = [len(link.ties) for link in links[:: len(links) // MODEL_SAMPLE + 1]]
     variance = np.exp(np.average(np.log(table), axis=0, weights=weights))
     return list(MODEL_SIZES)[int(np.argmax(variance <= MODEL_TOLERANCE * variance.min()))]
+
+
+def with_enough_freedom(network: Network, place: Callable[[str], Network]) -> Network:
+    """The network, or one that `place` makes with a richer model, if that fits much better.
+
+    Small frames share too few ties for one pair to show a turn, but all pairs together do.
+    """
+    counts = [len(link.ties) for link in network.links]
+
+    def error(found: Network) -> float:
+        spare = 1 - MODEL_SIZES[found.model] * (len(found.placements) - 1) / sum(counts)
+        return found.error_px / spare**0.5 if spare > 0.1 else np.inf
+
+    for model, size in MODEL_SIZES.items():
+        if network.is_explained(2 * MODEL_FLOOR_PX):
+            break
+        if size > MODEL_SIZES[network.model] and np.median(counts) < 2 * size:
+            richer = place(model)
+            is_whole = len(richer.placements) == len(network.placements)
+            if is_whole and error(richer) < RICHER_WORTH * error(network):
+                network = richer
+    return network
 
 
 def place_stated(stated: Mapping[int, Placement], links: Sequence[Link], model: str) -> Network:

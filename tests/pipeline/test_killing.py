@@ -52,8 +52,9 @@ def assert_finishes(process, job, output):
 
 def kill_in_each_stage(farm, job, output, stages):
     farm.scheduler()
-    worker = farm.worker()
+    worker = farm.gated_worker()
     for ledger in stages:
+        farm.hold_after(f"{ledger}/*")
         process = start(farm, job, output)
         wait_until(lambda ledger=ledger: markers(output, ledger), process)
         process.kill()
@@ -62,8 +63,9 @@ def kill_in_each_stage(farm, job, output, stages):
             sr_dask.open_result(output)
     solved = {marker.url: marker.state() for marker in markers(output, STAGES[-1])}
 
+    farm.hold_after(f"{STAGES[-1]}/7")
     process = start(farm, job, output)
-    wait_until(lambda: len(markers(output, STAGES[-1])) > len(solved) + 4, process)
+    wait_until(lambda: any(m.name == "7.json" for m in markers(output, STAGES[-1])), process)
     worker.kill()
     assert all(Location(url).state() == state for url, state in solved.items())
     farm.worker()
@@ -131,7 +133,8 @@ def test_a_killed_scheduler_is_named_and_the_job_resumes_over_tls(job, tmp_path)
     roles = ("CA_FILE", "SCHEDULER__CERT", "WORKER__CERT", "CLIENT__CERT")
     tls = {f"DASK_DISTRIBUTED__COMM__TLS__{role}": pem for role in roles}
     with Farm(tmp_path, **tls, DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION="True") as farm:
-        scheduler, worker = farm.scheduler("--protocol", "tls"), farm.worker()
+        scheduler, worker = farm.scheduler("--protocol", "tls"), farm.gated_worker()
+        farm.hold_after(f"{STAGES[-1]}/*")
         assert farm.address.startswith("tls://")
         process = start(farm, job, output, DASK_SCHEDULER_ADDRESS=farm.address)
         wait_until(lambda: markers(output, STAGES[-1]), process)
@@ -164,7 +167,7 @@ def test_a_second_run_and_a_worker_of_another_version_are_refused(job, tmp_path)
 def test_a_signal_stops_the_run_and_its_local_cluster(job, tmp_path, stop):
     output = tmp_path / "out.zarr"
     with Farm(tmp_path) as farm:
-        process = farm.command("run", job[0], "-o", output, "--workers", 1)
+        process = farm.command("run", job[0], "-o", output, "--workers", 1, "--scale", 4)
         wait_until(lambda: markers(output, STAGES[1]), process)
         children = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(stop)

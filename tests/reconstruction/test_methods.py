@@ -127,3 +127,10 @@ def test_a_sequence_has_a_time_axis_and_exports_as_video_or_one_picture(run, tmp
         sr_dask.export(result, tmp_path / "which.tif")
     with pytest.raises(InputError, match="no time axis"):
         sr_dask.export(result, tmp_path / "coverage.mp4", layer="coverage")
+
+
+def test_the_bayer_phase_is_kept_in_every_tile_of_a_larger_frame(run, tmp_path):
+    paths = frames_for({"cfa": "GRBG"}, (165, 165), 3).write(tmp_path / "in")
+    options = {"method": "shift-add", "cfa": "GRBG", **pinned(paths), **KNOWN}
+    whole = run(paths, **options).image.values
+    np.testing.assert_allclose(run(paths, tile=70, **options).image.values, whole, atol=0.1)

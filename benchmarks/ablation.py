@@ -1,0 +1,103 @@
+"""What each part of the default method is worth: the dB that are lost without it."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+from unittest.mock import patch
+
+import cv2
+import numpy as np
+from distributed import Client
+from known_answers import DATA, STILLS, bench, burst, folder, gain, probav, row, solve, survey
+
+from sr_dask.evaluation.metrics import gain_db
+from sr_dask.evaluation.simulation import Camera, block_mean, pose, write_frame
+from sr_dask.reconstruction import consensus, estimation, losses, priors
+from sr_dask.reconstruction.methods import map as default
+
+Removal = dict[Any, Any]
+"""Options by name, and replacements of the package's own parts by (module, name)."""
+
+PARTS: dict[str, Removal] = {
+    "Lens distortion": {"lens": False},
+    "Displacement fields": {"local_motion": False},
+    "Gain, offset, haze and vignetting": {"photometry": False},
+    "Each frame's local offset": {(losses, "OFFSET_PX"): 20.0},
+    "Robust weights": {(losses, "_reweighted"): lambda weight, *_: weight},
+    "Second pass over the frames": {(default, "PASSES"): ((0.3, 36),)},
+    "Start from the frames that agree, or the best": {(consensus, "_correction"): lambda *_: 0},
+    "Second-order prior": {(priors, "SECOND_ORDER"): 0.0},
+    "Calibrated blur, against 0.5 px": {"blur": 0.5},
+    "Calibrated strength, against 1": {"strength": 1.0},
+    "Each frame's own blur and noise": {(estimation, "with_frames"): lambda model, *_: model},
+    "Less deblurring where frames disagree": {(estimation, "BLUR_CAUTION"): 0.0},
+}
+UNEVEN_SHAPE = (160, 160)
+
+
+def uneven(work: Path) -> Any:
+    """12 colour frames, of which every third is blurrier and every fourth noisier."""
+    ground = np.moveaxis(cv2.imread(str(DATA / "stills" / STILLS["streets"]))[:640, :640], -1, 0)
+    rng, cameras = np.random.default_rng(0), (Camera(ground), Camera(ground, optics=0.8))
+    paths = []
+    for k in range(12):
+        moved = pose(rng.uniform(-2, 2, 2), rng.normal(0, 0.3), UNEVEN_SHAPE) if k else np.eye(3)
+        frame = cameras[k % 3 == 1].expose(moved, UNEVEN_SHAPE)
+        frame += rng.normal(0, 9 if k % 4 == 2 else 3, frame.shape)
+        paths.append(str(write_frame(work / f"{k}.tif", frame.astype("float32"))))
+        if k == 0:
+            bicubic = cv2.resize(frame[0], None, fx=2, fy=2, interpolation=cv2.INTER_CUBIC)
+    inner, truth = np.s_[20:-20, 20:-20], block_mean(ground[0], 2)
+    return SimpleNamespace(
+        arguments=[*paths, "--reference", paths[0], "--extent", "reference"],
+        gain=lambda image: gain_db(image[inner], bicubic[inner], truth[inner]),
+    )
+
+
+CASES: dict[str, Callable[[Path], Any]] = {
+    "coast": partial(burst, "coast"),
+    "cloudy": partial(burst, "streets", cloudy=True),
+    "uneven": uneven,
+    "seneca": partial(survey, "seneca", 1, 4),
+    "village": partial(survey, "village", 10, 2),
+    "PROBA-V": lambda _: probav("0597"),
+}
+
+
+def without(removal: Removal, case: Any, work: Path, client: Client) -> float:
+    """The run starts from the default's registration, and keeps it if it still holds."""
+    output = work / "other.zarr"
+    shutil.rmtree(output, ignore_errors=True)
+    shutil.copytree(work / "registered.zarr", output, ignore=shutil.ignore_patterns("calibrate-*"))
+    with ExitStack() as patches:
+        for key, value in removal.items():
+            if isinstance(key, tuple):
+                patches.enter_context(patch.object(*key, value))
+        return gain(
+            case, output, client, **{k: v for k, v in removal.items() if isinstance(k, str)}
+        )
+
+
+def main() -> None:
+    with bench(__doc__) as (client, scratch):
+        cases = {name: (make(work := folder(scratch)), work) for name, make in CASES.items()}
+        for case, work in cases.values():
+            solve(case, work / "registered.zarr", client, until="register")
+        whole = {name: without({}, *case, client) for name, case in cases.items()}
+        row(["Part", *cases], is_head=True)
+        row(["All of them, over the baseline", *(f"{value:+.2f}" for value in whole.values())])
+        for part, removal in PARTS.items():
+            lost = (whole[name] - without(removal, *case, client) for name, case in cases.items())
+            row([part, *(f"{value:+.2f}" for value in lost)])
+        alone = whole["uneven"] - without({"bands": ["1"]}, *cases["uneven"], client)
+        row(["Bands solved together", *(f"{alone:+.2f}" * (name == "uneven") for name in cases)])
+
+
+if __name__ == "__main__":
+    main()

@@ -107,13 +107,15 @@ class Psf:
 
     A measured `kernel`, whose samples are `kernel_pitch` frame px apart, takes the place of the
     detector; `sigma` is then any further blur. `detector` is the square's side: under 1 for frames
-    that were thinned out and not averaged.
+    that were thinned out and not averaged. With a `cutoff`, in cycles a frame pixel, the frames are
+    taken to hold nothing finer.
     """
 
     sigma: float
     kernel: Array | None = None
     kernel_pitch: float = 1.0
     detector: float = 1.0
+    cutoff: float | None = None
 
     @classmethod
     def from_mtf(cls, at_nyquist: float) -> Psf:
@@ -133,6 +135,9 @@ class Psf:
         if self.kernel is None:
             wanted *= np.sinc(max(pixel_size * self.detector, 1) * f) / np.sinc(f)
         radius = max(math.ceil(pixel_size * (2.5 * self.sigma + 0.5)), 2)
+        if self.cutoff is not None and pixel_size > 1.25:
+            wanted /= 1 + (f * pixel_size / self.cutoff) ** 8
+            radius = max(radius, math.ceil(2 * pixel_size - 0.25))
         taps = _fit_taps(wanted, radius)
         if self.kernel is None:
             return Blur(taps)

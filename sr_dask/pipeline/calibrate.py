@@ -132,7 +132,9 @@ def _calibrate_layer(
         model = estimation.with_frames(model, found, first.frame_noise)
         model = replace(model, frame_noise={} if settings.noise else model.frame_noise)
     model = replace(model, strength=settings.strength or UNTESTED_STRENGTH)
-    halves = [found for found in probe("prior", _probe_halves, model, _deepest) if found]
+    # Past a cutoff both halves would keep their start, and so seem to agree.
+    uncut = replace(model, psf=replace(model.psf, cutoff=None))
+    halves = [found for found in probe("prior", _probe_halves, uncut, _deepest) if found]
     if halves and settings.strength is None:
         model = replace(model, strength=estimation.best_strength(halves))
     return model, halves

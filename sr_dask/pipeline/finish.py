@@ -79,7 +79,7 @@ def summarise(
         warnings=(
             *solver_warnings(tiles),
             *calibration.warnings,
-            *advise(frames, coverage, settings.scale),
+            *advise(frames, coverage, settings.scale, has_fields=bool(alignment.fields)),
             *alignment.notes,
             *stack.notes,
         ),

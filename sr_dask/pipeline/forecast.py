@@ -122,7 +122,7 @@ def _as_stated(stack: Stack, settings: Settings) -> Alignment:
     ones, zeros = np.ones(bands), np.zeros(bands)
     neutral = (
         Brightness(ones, zeros),
-        Statistics(1.0, zeros, ones, np.eye(bands), ones[None], zeros[:0]),
+        Statistics(1.0, zeros, ones, np.eye(bands), np.ones((2, 1, 1)), zeros[:0]),
     )
     placed = {k: PlacedFrame(placement, *neutral) for k, placement in stated.items()}
     return Alignment("translation", canvas, reference, placed, {}, [])

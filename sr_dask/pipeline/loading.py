@@ -21,6 +21,7 @@ CACHE_BYTES = 96 << 20  # of views kept between passes. Frames beyond it are rea
 NODES_ALONG_FRAME = 32  # of a map that has no displacement field
 SMOOTH_STEP_PX = (4, 16)
 HARD_PIN_PRIORITY, PIN_PRIORITY = 1e4, 200.0
+TOO_FEW_LINKS = 2
 SATURATED_WEIGHT = 0.02  # a clipped pixel still beats none at all
 
 
@@ -160,9 +161,13 @@ def _priority(scene: Scene, frame: SceneFrame, xy: np.ndarray) -> np.ndarray:
     along = np.clip(xy / frame.frame.shape[::-1], 0, 1)
     central = np.prod(4 * along * (1 - along), axis=-1) + 1e-3
     cells = frame.placed.statistics.preference
-    side = max(frame.frame.shape) / max(cells.shape)
-    preference = Mesh(cells[None] / np.float32(255), side, (side / 2, side / 2)).at(xy)[..., 0]
-    priority = frame.merit * central * (preference + 1e-3)
+    side = max(frame.frame.shape) / max(cells.shape[1:])
+    mesh = Mesh(cells / np.float32(255), side, (side / 2, side / 2))
+    feather, ordinary = np.moveaxis(mesh.at(xy), -1, 0)
+    # Brightness tells cloud only where too few frames vote. Among many, it would let the few in
+    # which a white roof lies in shadow outvote the rest.
+    ordinary = np.maximum(ordinary, 1 - TOO_FEW_LINKS / max(frame.placed.links, 1))
+    priority = frame.merit * central * (feather * ordinary + 1e-3)
     if frame.index == _reference_index(scene):
         return priority + (HARD_PIN_PRIORITY if scene.hard_pin else PIN_PRIORITY * central**4)
     return priority

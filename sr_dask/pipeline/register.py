@@ -31,6 +31,7 @@ from sr_dask.registration.network import (
     Network,
     centred_on_mean,
     choose_model,
+    has_few_ties,
     place_loose,
     place_stated,
     with_enough_freedom,
@@ -139,11 +140,11 @@ def _place_by_georeferencing(
     footprints = {k: placement.footprint() for k, placement in stated.items()}
     candidates = pairs.by_footprint(footprints, _quality(described), reference)
     links = link_pairs(candidates, stated, work, "overlaps", cluster, use_features=True)
-    model = choose_model(links, stated) if settings.motion == "auto" else settings.motion
-    network = place_stated(stated, links, model)
-    if settings.motion == "auto":
-        network = with_enough_freedom(network, partial(place_stated, stated, links))
-    return network, canvas
+    place = partial(place_stated, stated, links)
+    if settings.motion != "auto":
+        return place(settings.motion), canvas
+    model = "translation" if has_few_ties(links) else choose_model(links, stated)
+    return with_enough_freedom(place(model), place), canvas
 
 
 def _place_by_content(

@@ -25,6 +25,7 @@ from sr_dask.registration.links import Link, misfits
 MODEL_TOLERANCE = 1.15  # a simpler model wins if its variance is within this of the best
 MODEL_FLOOR_PX = 0.01
 MODEL_SAMPLE = 40  # links
+FEW_TIES = 20
 RICHER_WORTH = 0.7  # a richer model must bring the whole network's error below this share
 UNEXPLAINED = 1.5  # times their own uncertainty: tie errors above it call for more freedom
 STATED_SHIFT_PX = 10.0  # how far georeferencing is expected to be off
@@ -70,6 +71,11 @@ def choose_model(links: Sequence[Link], stated: Mapping[int, Placement] | None) 
     return list(MODEL_SIZES)[int(np.argmax(variance <= MODEL_TOLERANCE * variance.min()))]
 
 
+def has_few_ties(links: Sequence[Link]) -> bool:
+    """Whether single pairs are too small to tell one motion from another."""
+    return bool(links) and bool(np.median([len(link.ties) for link in links]) < FEW_TIES)
+
+
 def with_enough_freedom(network: Network, place: Callable[[str], Network]) -> Network:
     """The network, or one that `place` makes with a richer model, if that fits much better.
 
@@ -84,7 +90,7 @@ def with_enough_freedom(network: Network, place: Callable[[str], Network]) -> Ne
     for model, size in MODEL_SIZES.items():
         if network.is_explained(2 * MODEL_FLOOR_PX):
             break
-        if size > MODEL_SIZES[network.model] and np.median(counts) < 2 * size:
+        if size > MODEL_SIZES[network.model] and has_few_ties(network.links):
             richer = place(model)
             is_whole = len(richer.placements) == len(network.placements)
             if is_whole and error(richer) < RICHER_WORTH * error(network):

@@ -20,11 +20,14 @@ from sr_dask.registration.ties import PointMap, overlaid
 
 CELLS = 64  # about this many samples from each overlap
 MIN_CORRELATION = 0.7  # of a cell's texture in the two frames: below it, cloud or changed ground
+CELLS_ALIKE = 16  # cells of one overlap err together, so this many count as one
 GAIN_SIGMA = 0.7  # of the weak prior on log gain that stops a long survey from drifting
 VIGNETTE_SIGMA = 0.5
 CELL_BUDGET = 400_000  # in the adjustment of offsets, for all links together
-HAZE_SIGMA = 0.3  # of the weak prior on haze, as a share of the ground's contrast
+HAZE_SIGMA = 0.2  # of the weak prior on haze, as a share of the ground's contrast
+OFFSET_SIGMA = 0.5  # and of that on the offset
 PRIOR_KNEE = 0.1  # of a prior's sigma
+MOST_SOFTENING = 5.0  # past it a prior is quadratic again, or haze could grow along a survey
 MAX_GAIN = 8.0
 
 
@@ -196,8 +199,7 @@ def _fit_vignette(links: Sequence[Samples]) -> np.ndarray:
         for _ in range(5):
             misfit = ratio - design @ terms
             sigma = robust_sigma(misfit) + 0.005
-            # Cells of one overlap err together, so the lot counts as a few.
-            weights = 4 / CELLS / (sigma**2 + (misfit / 2) ** 2)
+            weights = 1 / CELLS_ALIKE / (sigma**2 + (misfit / 2) ** 2)
             normal = design.T @ (design * weights[:, None]) + np.eye(2) / VIGNETTE_SIGMA**2
             terms = np.linalg.solve(normal, design.T @ (weights * ratio))
         # Where frames barely move against the lens, vignetting cannot be told from the ground.
@@ -255,16 +257,18 @@ def _adjust_offsets(
         (entries, columns, 12 * np.arange(len(frames) + 1)), (len(frames), 6 * len(gain))
     )
     sigmas = np.tile([1e3] + [HAZE_SIGMA] * 5, (len(gain), 1))
-    sigmas[:, 1:] *= (gain / np.sqrt(clearness))[
-        :, None
-    ]  # clear frames of full contrast change least
+    # A free offset would let shading that all frames share build up along a survey. It stays free
+    # where only weak evidence holds it, which a prior would overrule.
+    held = np.bincount(frames[alike].ravel(), minlength=len(gain)) * every >= CELLS_ALIKE
+    sigmas[held, 0] = OFFSET_SIGMA
+    # Clear frames of full contrast change least.
+    sigmas[:, 1:] *= (gain / np.sqrt(clearness))[:, None]
     if isinstance(reference, int):
         sigmas[reference, 1:] = 1e-9
     # A cell whose textures differ may be cloud, or only be bare. It counts if nothing else does.
     errors = np.where(alike, 0.1, 3.0)
-    fields = _robust_solve(design, (mean[1] - mean[0]) / unit, errors, sigmas.ravel()).reshape(
-        -1, 6
-    )
+    differences = (mean[1] - mean[0]) / unit
+    fields = _robust_solve(design, differences, errors, sigmas.ravel(), CELLS_ALIKE).reshape(-1, 6)
     return unit * np.where(sigmas < 1e-6, 0, fields)
 
 
@@ -278,9 +282,17 @@ def _centre(values: np.ndarray, least_scatter: float) -> tuple[float, float]:
 
 
 def _robust_solve(
-    design: sparse.csr_array, measured: np.ndarray, error: np.ndarray, prior_sigmas: np.ndarray
+    design: sparse.csr_array,
+    measured: np.ndarray,
+    error: np.ndarray,
+    prior_sigmas: np.ndarray,
+    alike: float = 1,
 ) -> np.ndarray:
-    """Values x near zero, with `design @ x` near `measured` wherever that is no outlier."""
+    """Values x near zero, with `design @ x` near `measured` wherever that is no outlier.
+
+    Errors are rescaled to the misfit that remains, and every `alike` rows count as one. Otherwise
+    what the model cannot explain would outweigh the prior, and bend the brightness of a survey.
+    """
     weights, firmness = 1 / error**2, prior_sigmas**-2.0
     for _ in range(6):
         prior = sparse.diags_array(firmness)
@@ -290,7 +302,9 @@ def _robust_solve(
         )
         values = factors.solve(design.T @ (weights * measured))
         misfit = (design @ values - measured) / error
-        weights = 1 / error**2 / (1 + (misfit / (2.5 * max(robust_sigma(misfit), 0.3))) ** 2)
+        sigma = max(robust_sigma(misfit), 0.3)
+        weights = 1 / (alike * error**2 * (sigma**2 + (misfit / 2.5) ** 2))
         # Nearly L1, so that a few hazy frames do not shift all the clear ones.
-        firmness = prior_sigmas**-2.0 / np.hypot(1, values / (PRIOR_KNEE * prior_sigmas))
+        softening = np.hypot(1, values / (PRIOR_KNEE * prior_sigmas))
+        firmness = prior_sigmas**-2.0 / np.minimum(softening, MOST_SOFTENING)
     return values

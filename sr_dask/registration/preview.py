@@ -44,9 +44,10 @@ class Statistics:
     """A frame in a few numbers, in physical units, a value a band.
 
     `gradients` is the covariance between bands of the step from one pixel to the next.
-    `preference` (0 to 255) covers the frame in coarse cells: it is low near masked areas and
-    where the frame is unusually bright. `spots` are textured, unmasked points. `spectra`
-    holds each band's sum of `spectrum_blocks` power spectra; only some frames have them.
+    `preference` (0 to 255) covers the frame in coarse cells: its first plane is low near masked
+    areas, and its second where the frame is unusually bright. `spots` are textured, unmasked
+    points. `spectra` holds each band's sum of `spectrum_blocks` power spectra; only some frames
+    have them.
     """
 
     usable_share: float
@@ -159,7 +160,7 @@ def _preference(grey: np.ndarray) -> np.ndarray:
     # A cloud's thin fringe is not extreme, but lies beside what is.
     bright = cv2.dilate(np.maximum(np.nan_to_num(cells), 0), np.ones((5, 5), np.uint8))
     ordinary = 1 / (1 + (bright / EXTREME_SPREADS) ** 4)
-    return np.ceil(255 * feather * ordinary).astype(np.uint8)
+    return np.ceil(255 * np.stack([feather, ordinary])).astype(np.uint8)
 
 
 def _spots(grey: np.ndarray) -> np.ndarray:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from statistics import median
 
 from sr_dask.mosaic.summary import FrameFate
 
 MOST_NAMED = 5
 POOR_RESIDUAL_PX = 0.5  # a frame this far off is out of phase with the finest detail it holds
+UNUSUAL = 3.0  # times the median residual
 FEW_LOOKS = 2.0  # below this there is little to fuse
 REMEDIES = {
     "masked": "If that is wrong, check --masks and the files' nodata value.",
@@ -16,8 +18,10 @@ REMEDIES = {
 }
 
 
-def advise(frames: Sequence[FrameFate], mean_coverage: float, scale: float) -> list[str]:
-    """A few warnings, however many frames there are."""
+def advise(
+    frames: Sequence[FrameFate], mean_coverage: float, scale: float, *, has_fields: bool = False
+) -> list[str]:
+    """A few warnings, however many frames there are. Residuals are those before any fields."""
     warnings, left_out = [], defaultdict(list)
     for frame in frames:
         if not frame.placed:
@@ -33,9 +37,12 @@ def advise(frames: Sequence[FrameFate], mean_coverage: float, scale: float) -> l
             "was found. That is normal for frames that only abut. Where they overlap, look for "
             "doubled edges, and mask any cloud with --masks."
         )
-    if poor := [frame for frame in placed if (frame.residual_px or 0) > POOR_RESIDUAL_PX]:
+    limit = POOR_RESIDUAL_PX
+    if has_fields:  # they take up what is usual in this survey
+        limit = max(limit, UNUSUAL * median(frame.residual_px or 0 for frame in placed))
+    if poor := [frame for frame in placed if (frame.residual_px or 0) > limit]:
         warnings.append(
-            f"{_subject(poor)} more than {POOR_RESIDUAL_PX} px off at the tie points. Relief, "
+            f"{_subject(poor)} more than {limit:.2g} px off at the tie points. Relief, "
             "motion or changed ground can cause that. If the result looks soft there, leave "
             "such frames out or try --motion homography."
         )

@@ -115,3 +115,16 @@ def test_resolution_is_gained_only_with_sub_pixel_spread(solve):
     assert spread["resolution_gain"] > 1.3 and not spread["warnings"]
     assert same["resolution_gain"] <= 1
     assert any("same sub-pixel position" in line for line in same["warnings"])
+
+
+def test_a_bright_roof_outvotes_the_few_frames_that_have_it_in_shadow(solve):
+    burst = scenes.burst(9, degrees=0)
+    for frame in burst.frames[:7]:
+        frame[:, 28:38, 28:38] = 900
+    assert solve(burst, reference="mean").image.values[0, 62:70, 62:70].min() > 700
+
+
+def test_changed_ground_does_not_turn_into_stripes(data, run):
+    image = run(data / "sentinel2-series", bands=["B4"], dates="2018/2019").image.values[0]
+    finest, steps = (np.nanstd(np.diff(image[8:-8, 8:-8], n, axis=1)) for n in (6, 1))
+    assert finest < 7 * steps  # white noise has 21 times, and stripes at the pixels' pitch 32

@@ -117,3 +117,18 @@ def test_gain_offset_and_vignetting_are_recovered_despite_cloud():
     np.testing.assert_allclose([frame.gain[0] for frame in found], gains, rtol=0.02)
     np.testing.assert_allclose([frame.offset[0] for frame in found], offsets, atol=2)
     assert sum(found[0].vignette) == pytest.approx(-0.3, abs=0.03)
+
+
+def test_shading_that_all_frames_share_does_not_build_up_along_a_survey():
+    rng, links, count = np.random.default_rng(0), [], 60
+    for a, b in pairs.in_sequence(range(count)):
+        step = 0.4 * (b - a)
+        here = np.column_stack([rng.uniform(step - 0.7, 0.7, 64), rng.uniform(-0.7, 0.7, 64)])
+        place = np.array([here, here - (step, 0)])
+        shading = 10 * place[..., 0] + 5 * place[..., 0] ** 3
+        mean = rng.uniform(100, 140, 64) + shading + rng.normal(0, 1, (2, 64))
+        alike = np.ones((64, 1), bool)
+        links.append((a, b, Samples(mean[..., None], np.ones((2, 64, 1)), place, alike)))
+    levels, cameras = np.full((count, 1), 120.0), np.full(count, -1)
+    found = adjust_brightness(links, levels, np.ones(count), cameras, None)
+    assert max(abs(frame.offset[0]) for frame in found) < 15  # chained, it would be over 120

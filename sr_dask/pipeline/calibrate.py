@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -126,11 +127,15 @@ def _calibrate_layer(
         ]
         if np.abs(np.log(changes)).max() < np.log(NOISE_SETTLED):
             break
-    model = estimation.cautious(model, blur_is_given=given_psf is not None)
+    cautious = partial(estimation.cautious, blur_is_given=given_psf is not None)
     if len(probe.alignment.placed) > 2:
-        found = probe("frames", _probe_frames, model, _covering)
+        found = probe("frames", _probe_frames, cautious(model), _covering)
         model = estimation.with_frames(model, found, first.frame_noise)
         model = replace(model, frame_noise={} if settings.noise else model.frame_noise)
+        if estimation.is_uneven(model):  # what blur and noise explain is no disagreement
+            found = probe("scatter", _probe_noise, model, _deepest)
+            model = estimation.with_noise(model, found, None)
+    model = cautious(model)
     model = replace(model, strength=settings.strength or UNTESTED_STRENGTH)
     # Past a cutoff both halves would keep their start, and so seem to agree.
     uncut = replace(model, psf=replace(model.psf, cutoff=None))

@@ -24,6 +24,7 @@ SHARED_ERROR = 16.0  # noise variances for each unit of scatter: such errors do 
 MOST_SHARED_ERROR = 4.0
 MOST_TEXTURE_SHARE = 0.1  # more than this is local, and the robust weights see to it there
 BLUR_DOUBT = 200.0  # evidence at which half of a frame's measured extra blur is believed
+UNEVEN_BLUR = 0.1  # frame px²
 LEAST_VARIANCE = 0.5  # of one frame, over the stack's
 BLUR_CAUTION = 4.5  # the blur that is undone falls by this much for each unit of scatter
 LOWEST_CUTOFF = 0.6  # cycles a frame pixel
@@ -102,6 +103,11 @@ def with_frames(
         noise[k] = model.noise * np.sqrt(np.maximum(agreed, LEAST_VARIANCE))
     blur = {k: float(top / (bottom + BLUR_DOUBT)) for k, (top, bottom) in sums.items()}
     return replace(model, frame_noise=noise, frame_blur=blur)
+
+
+def is_uneven(model: LayerModel) -> bool:
+    """Whether some frames are clearly blurrier or sharper than the rest."""
+    return any(abs(variance) > UNEVEN_BLUR for variance in model.frame_blur.values())
 
 
 def best_strength(probes: Sequence[HalvesProbe]) -> float:

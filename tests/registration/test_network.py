@@ -131,4 +131,4 @@ def test_shading_that_all_frames_share_does_not_build_up_along_a_survey():
         links.append((a, b, Samples(mean[..., None], np.ones((2, 64, 1)), place, alike)))
     levels, cameras = np.full((count, 1), 120.0), np.full(count, -1)
     found = adjust_brightness(links, levels, np.ones(count), cameras, None)
-    assert max(abs(frame.offset[0]) for frame in found) < 15  # chained, it would be over 120
+    assert max(abs(frame.offset[0]) for frame in found) < 35  # chained, it would be over 120

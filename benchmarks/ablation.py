@@ -18,20 +18,17 @@ from known_answers import DATA, STILLS, bench, burst, folder, gain, probav, row,
 
 from sr_dask.evaluation.metrics import gain_db
 from sr_dask.evaluation.simulation import Camera, block_mean, pose, write_frame
-from sr_dask.reconstruction import consensus, estimation, losses, priors
-from sr_dask.reconstruction.methods import map as default
+from sr_dask.reconstruction import estimation, losses, priors
 
 Removal = dict[Any, Any]
 """Options by name, and replacements of the package's own parts by (module, name)."""
 
 PARTS: dict[str, Removal] = {
-    "Lens distortion": {"lens": False},
     "Displacement fields": {"local_motion": False},
+    "Displacement fields and the lens": {"local_motion": False, "lens": False},
     "Gain, offset, haze and vignetting": {"photometry": False},
     "Each frame's local offset": {(losses, "OFFSET_PX"): 20.0},
     "Robust weights": {(losses, "_reweighted"): lambda weight, *_: weight},
-    "Second pass over the frames": {(default, "PASSES"): ((0.3, 36),)},
-    "Start from the frames that agree, or the best": {(consensus, "_correction"): lambda *_: 0},
     "Second-order prior": {(priors, "SECOND_ORDER"): 0.0},
     "Calibrated blur, against 0.5 px": {"blur": 0.5},
     "Calibrated strength, against 1": {"strength": 1.0},

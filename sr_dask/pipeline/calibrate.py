@@ -22,7 +22,7 @@ from sr_dask.pipeline.psf_file import read_psf
 from sr_dask.pipeline.scene import Region, SceneIndex, index_scene
 from sr_dask.reconstruction import estimation, probes
 from sr_dask.reconstruction.calibration import Calibration, LayerModel
-from sr_dask.reconstruction.methods.map import MapMethod
+from sr_dask.reconstruction.methods.map import AGREEING_LENIENCY, MapMethod
 from sr_dask.registration.alignment import Alignment
 from sr_dask.registration.first_model import first_model, optics_of
 from sr_dask.settings import Settings
@@ -34,7 +34,7 @@ FRAME_PROBE_PX = 64
 PROBE_FRAMES = 20  # the most that one probe fuses
 NOISE_ROUNDS = 3
 NOISE_SETTLED = 1.25
-PROBE_PASSES = ((1.0, 20),)
+PROBE_ITERATIONS = 20
 NOISE_PROBE_STRENGTH = 0.5
 UNTESTED_STRENGTH = 1.0
 LEAST_SCALE = 2.0  # of the probes, which must see past the frames' Nyquist frequency
@@ -68,7 +68,9 @@ class _Prober:
         model: LayerModel,
         choose: Callable[[SceneIndex], Sequence[Region]],
     ) -> list[Any]:
-        method = MapMethod(*model.components(), model.strength, model.scatter, PROBE_PASSES)
+        method = MapMethod(
+            *model.components(), model.strength, model.scatter, AGREEING_LENIENCY, PROBE_ITERATIONS
+        )
         jobs = [_ProbeJob(region, method) for region in choose(self.index(model))]
         ledger = self.work / f"{name.replace(' ', '-')}-{model.bands[0]}"
         return self.cluster.map(

@@ -38,7 +38,7 @@ NEGLIGIBLE_PX = 0.05
 PARALLAX_PX = 0.12  # tie errors above this, in a camera's frames, mean relief
 COARSEST_PX = 800  # the first round's frames are reduced to about this
 RELIEF_STEP, JITTER_STEP = 4, 16  # frame px between nodes
-GUIDE_PASSES = ((0.3, 8), (0.0, 10))
+GUIDE_ITERATIONS = 18
 # Windows of `flow.refine`. Narrower ones, or more rounds, fit noise and lose on real frames.
 RELIEF_WINDOWS = ((8.0, 0.3), (4.0, 0.15))
 SHARP_WINDOWS = ((6.0, 0.2), (3.0, 0.1))
@@ -136,7 +136,7 @@ def _run_round(
     method, halo = None, 0
     if plan.sharp:
         method = MapMethod(
-            np.eye(1, dtype=np.float32), model.components()[1][:1], passes=GUIDE_PASSES
+            np.eye(1, dtype=np.float32), model.components()[1][:1], iterations=GUIDE_ITERATIONS
         )
         halo = method.halo(index.scene.pixel_size) // 2
     tiles = [
@@ -166,7 +166,7 @@ def _run_round(
 def _fuse_guide(job: _GuideJob) -> None:
     tile = load_tile(job.region)
     if job.method:
-        image, seen = job.method.solve(tile).image, tile.coverage() > 0
+        image, seen = job.method.reconstruct(tile)[0], tile.coverage() > 0
     else:
         image, seen = vote(replace(tile, pixel_size=1))
     core = job.core.within(job.region.window)

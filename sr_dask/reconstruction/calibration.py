@@ -9,6 +9,7 @@ import numpy as np
 from sr_dask.imaging.blur import Psf
 from sr_dask.records import Array
 
+AGREEING_SCATTER = 0.02
 LEAST_NOISE_SHARE = 0.01  # of the step between pixels: no model of the camera is better than this
 
 
@@ -31,6 +32,11 @@ class LayerModel:
     frame_noise: dict[int, Array] = field(default_factory=dict)
     frame_blur: dict[int, float] = field(default_factory=dict)
     scatter: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def frames_agree(self) -> bool:
+        """Whether they differ by little more than noise."""
+        return self.scatter[1] < AGREEING_SCATTER
 
     def with_noise(self, noise: np.ndarray) -> LayerModel:
         least = np.maximum(

@@ -27,9 +27,8 @@ BLUR_DOUBT = 200.0  # evidence at which half of a frame's measured extra blur is
 UNEVEN_BLUR = 0.1  # frame px²
 LEAST_VARIANCE = 0.5  # of one frame, over the stack's
 BLUR_CAUTION = 4.5  # the blur that is undone falls by this much for each unit of scatter
-LOWEST_CUTOFF = 0.6  # cycles a frame pixel
+CUTOFF_RANGE = (0.6, 0.8)  # cycles a frame pixel
 CUTOFF_BLUR = 0.3  # over a Gaussian's sigma: the frequency at which it passes a sixth
-CUTOFF_SCATTER = 0.2  # frames that differ by half their texture get a cutoff, whatever their blur
 FRC_THRESHOLD = 1 / 7  # the fixed criterion of Fourier ring correlation
 LIGHTING_GAIN = 0.25  # coarser rings show lighting and season, not resolution
 SAME_PHASE = 0.9
@@ -70,8 +69,8 @@ def cautious(model: LayerModel, *, blur_is_given: bool) -> LayerModel:
     floor, share = model.scatter
     sigma = model.psf.sigma / (1 + BLUR_CAUTION * share)
     left_out = np.sqrt(model.psf.sigma**2 - sigma**2)
-    cutoff = min(CUTOFF_BLUR / (left_out + 1e-6), LOWEST_CUTOFF + CUTOFF_SCATTER / (share + 1e-6))
-    psf = replace(model.psf, sigma=sigma, cutoff=max(cutoff, LOWEST_CUTOFF) if cutoff < 1 else None)
+    cutoff = float(np.clip(CUTOFF_BLUR / (left_out + 1e-6), *CUTOFF_RANGE))
+    psf = replace(model.psf, sigma=sigma, cutoff=None if model.frames_agree else cutoff)
     psf = model.psf if blur_is_given else psf
     floor += min(SHARED_ERROR * share, MOST_SHARED_ERROR)
     return replace(model, psf=psf, scatter=(floor, min(share, MOST_TEXTURE_SHARE)))

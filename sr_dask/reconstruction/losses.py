@@ -11,7 +11,7 @@ from sr_dask.imaging.filters import local_mean, mean_square
 from sr_dask.reconstruction.views import View
 
 OFFSET_PX = 1.4  # frame px: the scale of each frame's own smooth offset field
-SPREAD_PX = 1.2  # frame px over which the residual's variance is measured
+SPREAD_PX = 1.8  # frame px over which the residual's variance is measured
 CHANCE = 1.5  # times the usual variance, which a local residual reaches by chance
 FOREIGN = 4.0  # times the image's own texture: past it an error is another scene, not a bad copy
 

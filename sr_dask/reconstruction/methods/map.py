@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from sr_dask.imaging.filters import enlarge, local_mean, mix, reduce, smooth
+from sr_dask.imaging.filters import enlarge, mix, reduce, smooth
 from sr_dask.reconstruction import losses
 from sr_dask.reconstruction.calibration import LayerModel
 from sr_dask.reconstruction.consensus import consensus
@@ -21,20 +21,19 @@ from sr_dask.settings import Settings
 
 HALO_FRAME_PX = 12
 PRIOR_WEIGHT = 0.8  # for each frame pixel, at strength 1
-SAMPLING_BLUR_PX = 0.45  # frame px: roughly how much softer the start is than the ground
 LEAST_PRIOR_SHARE = 0.01
 UNSEEN_DETAIL = 0.2  # of the typical squared step, which even ground that looks flat may hide
 
-# For each pass over the frames: the loss's leniency, and the iterations that follow.
-PASSES = ((0.3, 12), (0.0, 24))
-AGREEING_PASSES = ((1.0, 30),)  # a second pass gains nothing where frames differ only by noise
-AGREEING_SCATTER = 0.02
+ITERATIONS = 30
+# The loss's leniency. Where frames differ only by noise, all misfit to the start is its own fault.
+LENIENCY, AGREEING_LENIENCY = 0.35, 1.0
 
 
 @dataclass(frozen=True)
 class MapMethod:
-    """Minimises `sum(W * (frame - S H x)**2) / 2 + strength * prior(x)`, renewing W at each pass.
+    """Minimises `sum(W * (frame - S H x)**2) / 2 + strength * prior(x)`.
 
+    W comes from each frame's misfit to what most frames agree on.
     It works on `rotation @ bands`, whose planes have the typical steps `detail`.
     """
 
@@ -42,12 +41,13 @@ class MapMethod:
     detail: np.ndarray
     strength: float = 1.0
     scatter: tuple[float, float] = (0.0, 0.0)
-    passes: tuple[tuple[float, int], ...] = PASSES
+    leniency: float = LENIENCY
+    iterations: int = ITERATIONS
 
     @classmethod
     def of(cls, settings: Settings, model: LayerModel) -> MapMethod:
-        passes = AGREEING_PASSES if model.scatter[1] < AGREEING_SCATTER else PASSES
-        return cls(*model.components(), model.strength, model.scatter, passes)
+        leniency = AGREEING_LENIENCY if model.frames_agree else LENIENCY
+        return cls(*model.components(), model.strength, model.scatter, leniency)
 
     def halo(self, pixel_size: float) -> int:
         return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
@@ -64,23 +64,10 @@ class MapMethod:
         return tile.changed(lambda view: replace(view, pixels=mix(self.rotation, view.pixels)))
 
     def reconstruct(self, tile: Tile) -> tuple[np.ndarray, DataTerm]:
-        """The image of a rotated tile, and the last data term."""
-        image = start = consensus(tile)
-        for leniency, iterations in self.passes:
-            data = fuse(tile, image, losses.LocalVariance(leniency, self.scatter))
-            if image is not start:
-                # The frames' offsets follow the image, so nothing else restores the coarse
-                # contrast that the prior wears away.
-                seen, reach = (
-                    (data.density > 0).astype(np.float32),
-                    losses.OFFSET_PX * tile.pixel_size,
-                )
-                drift = local_mean(
-                    start - smooth(image, SAMPLING_BLUR_PX * tile.pixel_size), seen, reach
-                )
-                data = replace(data, pull=data.pull + data.normal(drift))
-            image = self.improve(tile, image, data, iterations)
-        return image, data
+        """The image of a rotated tile, and its data term."""
+        start = consensus(tile)
+        data = fuse(tile, start, losses.LocalVariance(self.leniency, self.scatter))
+        return self.improve(tile, start, data, self.iterations), data
 
     def improve(self, tile: Tile, image: np.ndarray, data: DataTerm, iterations: int) -> np.ndarray:
         """The image after some iterations on a data term that was fused about it."""

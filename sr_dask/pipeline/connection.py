@@ -20,6 +20,7 @@ from sr_dask.settings import Settings
 from sr_dask.text import cause_of
 
 LOOPBACK = "127.0.0.1"
+CLOSE_S = 5
 _LOCAL_CONFIG = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.limit": "1h",
@@ -37,7 +38,19 @@ def connected(settings: Settings) -> Iterator[Client]:
         yield client
 
 
-def _remote(scheduler: str) -> Client:
+@contextmanager
+def _remote(scheduler: str) -> Iterator[Client]:
+    client = _client_of(scheduler)
+    try:
+        yield client
+    finally:
+        try:
+            client.close(timeout=CLOSE_S)
+        except TimeoutError:  # Dask can hang if it is closed while it looks for a lost scheduler
+            client.status = "closed"
+
+
+def _client_of(scheduler: str) -> Client:
     is_file = os.path.isfile(scheduler)
     if not is_file and ":" not in scheduler:
         raise InputError(f"--scheduler {scheduler} is no file and no HOST:PORT address.")

@@ -28,6 +28,12 @@ class Blur:
     def radius(self) -> int:
         return len(self.taps) // 2
 
+    @property
+    def variance(self) -> float:
+        """Along an axis, in px². A filter that sharpens has a negative one."""
+        profile = self.taps if self.taps.ndim == 1 else self.taps.sum(axis=0)
+        return float(profile @ (np.arange(len(profile)) - self.radius) ** 2)
+
     def apply(self, image: np.ndarray) -> np.ndarray:
         """Blur each plane of `image` (bands, rows, columns), taken as zero outside."""
         return _correlate(image, np.flip(self.taps))

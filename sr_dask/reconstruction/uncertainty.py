@@ -16,12 +16,13 @@ LOG_STEP = 0.5
 LOG_RATIOS = np.arange(-12, 14, LOG_STEP)  # of the data's weight to the prior's
 SHARES = np.linspace(0, 1, 17)
 # Set on simulated stacks, so that about 95% of errors lie within two standard deviations.
-KEPT_POWER, MARGIN = 0.7, 1.25
-MODEL_ERROR = 0.08  # of the squared gradient, which remains however little noise there is
+KEPT_POWER, MARGIN = 0.7, 0.9
+MODEL_ERROR = 0.07  # of the squared gradient, which remains however little noise there is
+BLUR_ERROR = 1.4  # the same for a misjudged blur, which grows with the square of its variance
 
 
 def posterior_variance(
-    blur: Blur, density: np.ndarray, measurable: np.ndarray, energies: np.ndarray
+    blur: Blur, density: np.ndarray, measurable: np.ndarray, energies: np.ndarray, pixel_size: float
 ) -> np.ndarray:
     """For each plane of `energies`, the estimate's local mean of the squared gradient.
 
@@ -45,4 +46,5 @@ def posterior_variance(
         prior_variance = energies / np.maximum(kept, 0.02) ** KEPT_POWER
         where[..., 0] = (np.log(density * prior_variance + 1e-20) - LOG_RATIOS[0]) / LOG_STEP
         variance, kept = np.moveaxis(table.at(where), -1, 0)
-    return (MARGIN * variance * prior_variance + MODEL_ERROR * energies).astype(np.float32)
+    unmodelled = MODEL_ERROR + BLUR_ERROR * (max(blur.variance, 0) / pixel_size) ** 2
+    return (MARGIN * variance * prior_variance + unmodelled * energies).astype(np.float32)

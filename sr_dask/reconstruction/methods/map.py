@@ -92,4 +92,4 @@ class MapMethod:
         measurable = data.frames(tile.pixel_size)[0] / np.float32(tile.pixel_size**2)
         density, measurable = reduce(np.stack([data.density, measurable]), cell)
         blur = data.classes[0][0] if data.classes else tile.blurs[0]
-        return posterior_variance(blur, density, measurable, energies)
+        return posterior_variance(blur, density, measurable, energies, tile.pixel_size)

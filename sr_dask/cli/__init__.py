@@ -10,14 +10,16 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import sr_dask
-from sr_dask.cli.head_start import head_start
-from sr_dask.cli.parser import build_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """With no `argv`, this process is the command itself."""
     try:
         with _stopped_by_sigterm():
+            # Loaded only here, where Ctrl-C already has its handler.
+            from sr_dask.cli.head_start import head_start
+            from sr_dask.cli.parser import build_parser
+
             arguments = vars(build_parser().parse_args(argv))
             command = arguments.pop("command")
             with head_start(command, arguments) if argv is None else nullcontext():

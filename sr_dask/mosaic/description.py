@@ -57,7 +57,7 @@ def result_rows(summary: Summary) -> list[tuple[str, str]]:
             f"{placed} of {len(summary.frames)} placed, {summary.mean_coverage:.1f} to a pixel",
         ),
         ("motion", summary.motion),
-        ("method", summary.settings["method"]),
+        ("method", ", ".join(filter(None, map(summary.settings.get, ("method", "prior", "loss"))))),
         ("noise", _numbers(summary.noise)),
         ("blur", f"{_numbers(summary.blur)} frame px"),
         ("strength", _numbers(summary.strength)),

@@ -103,6 +103,11 @@ def calibrate(
     return calibration
 
 
+def rough_calibration(stack: Stack, alignment: Alignment) -> Calibration:
+    """From single frames alone. It costs nothing, and is enough to plan with."""
+    return Calibration(tuple(first_model(alignment, own.bands) for own in stack.frames[0].layers))
+
+
 def _calibrate_layer(
     probe: _Prober, bands: tuple[int, ...], settings: Settings
 ) -> tuple[LayerModel, list[probes.HalvesProbe]]:

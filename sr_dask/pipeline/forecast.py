@@ -12,6 +12,7 @@ from sr_dask.archive.frames import Frame
 from sr_dask.archive.inputs import Inputs
 from sr_dask.archive.stack import Stack, StoredPixels
 from sr_dask.geometry.grid import Shape
+from sr_dask.pipeline.calibrate import rough_calibration
 from sr_dask.pipeline.canvas import stated_placements
 from sr_dask.pipeline.cluster import Cluster
 from sr_dask.pipeline.ingest import ingest, read_frames
@@ -19,9 +20,7 @@ from sr_dask.pipeline.memory import worker_bytes
 from sr_dask.pipeline.plan import plan_tiles
 from sr_dask.pipeline.register import find_reference, register
 from sr_dask.pipeline.scene import MAX_BLUR_CLASSES
-from sr_dask.reconstruction.calibration import Calibration
 from sr_dask.registration.alignment import Alignment, PlacedFrame
-from sr_dask.registration.first_model import first_model
 from sr_dask.registration.photometry import Brightness
 from sr_dask.registration.preview import PREVIEW_PX, Statistics
 from sr_dask.settings import Settings
@@ -78,8 +77,7 @@ def forecast(inputs: Inputs, settings: Settings, scratch: Location, cluster: Clu
         stack = in_colour(ingest(inputs, scratch / "stack", cluster), settings.cfa)
         rough = settings.model_copy(update={"local_motion": False})
         alignment = register(stack, rough, scratch / "registration", cluster)
-    layers = stack.frames[0].layers
-    calibration = Calibration(tuple(first_model(alignment, layer.bands) for layer in layers))
+    calibration = rough_calibration(stack, alignment)
     memory = cluster.memory_per_thread(connect=False)
     plan = plan_tiles(stack, alignment, calibration, settings, scratch, memory_per_thread=memory)
     depths = [len(plan.layers[0].index.under(plan.in_scene(tile))) for tile in plan.tiles]

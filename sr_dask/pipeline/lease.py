@@ -73,7 +73,8 @@ def _wait_for_vacancy(output: Location, progress: Progress) -> None:
     if holder is None or _has_ended(holder):
         return
     progress.say(
-        f"Checking for up to {SILENCE_S:.0f} s whether a run on {holder.host} still lives."
+        f"Process {holder.pid} on {holder.host} holds the output. "
+        f"Checking for up to {SILENCE_S:.0f} s whether it still works."
     )
     deadline = time.monotonic() + SILENCE_S
     while time.monotonic() < deadline:

@@ -11,7 +11,7 @@ from sr_dask.archive.inputs import Inputs
 from sr_dask.archive.stack import replace_stack
 from sr_dask.errors import InputError
 from sr_dask.mosaic.store import create_arrays
-from sr_dask.pipeline.calibrate import calibrate
+from sr_dask.pipeline.calibrate import calibrate, rough_calibration
 from sr_dask.pipeline.cluster import Cluster
 from sr_dask.pipeline.finish import finish, summarise
 from sr_dask.pipeline.ingest import ingest
@@ -64,6 +64,8 @@ def _run(
             return
         with stage("register") as registration:
             alignment = register(stack, settings, registration, cluster)
+    if settings.method != "map":  # a method that refuses these frames should do so at once
+        plan_tiles(stack, alignment, rough_calibration(stack, alignment), settings, registration)
     with stage("calibrate") as work:
         calibration = calibrate(stack, alignment, settings, registration, work, cluster)
     if settings.until == "register":

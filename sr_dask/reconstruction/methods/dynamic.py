@@ -27,6 +27,7 @@ UNKNOWN = 1e8  # the variance of a pixel that no frame has seen
 BETWEEN_SAMPLES = 8.0  # an interpolated value's variance, over that of noise and local texture
 OFF_CENTRE = 0.02  # share of the local texture that is error in a sample moved to a pixel's centre
 ALIASING = 0.1  # share of the local texture by which a frame may differ with no change of scene
+OWN_ERROR = 0.1  # share of the state's variance that does so too: a young state is aliased itself
 CHANGE_GAIN = 30.0  # system noise a unit of unexplained difference: enough to forget at once
 
 
@@ -95,7 +96,13 @@ class Dynamic:
             values, sees, precision, texture = self._measure(view, tile.pixel_size)
             innovation = values - here.take(mean)
             added = np.full(tile.shape, DRIFT * (view.frame - last), np.float32)
-            added[here.slices] += _change(innovation, sees & known, texture, tile.pixel_size)
+            doubt = np.where(known, here.take(variance).mean(axis=0), np.float32(0))
+            usual = (
+                1
+                + ALIASING * texture
+                + OWN_ERROR * local_mean(doubt, known.astype(np.float32), tile.pixel_size)
+            )
+            added[here.slices] += _change(innovation, sees & known, usual, tile.pixel_size)
             mean, variance, last = mean.copy(), variance + added, view.frame
             updated = 1 / (1 / here.take(variance) + precision)
             here.take(mean)[:] += updated * precision * innovation
@@ -119,12 +126,12 @@ class Dynamic:
 
 
 def _change(
-    innovation: np.ndarray, compared: np.ndarray, texture: np.ndarray, pixel_size: float
+    innovation: np.ndarray, compared: np.ndarray, usual: np.ndarray, pixel_size: float
 ) -> np.ndarray:
     """The system noise that a frame's difference from the state calls for."""
     weight = compared.astype(np.float32)
     coarse = np.mean(local_mean(innovation, weight, 0.7 * pixel_size) ** 2, axis=0)
-    excess = local_mean(coarse, weight, pixel_size) - 1 - ALIASING * texture
+    excess = local_mean(coarse, weight, pixel_size) - usual
     return CHANGE_GAIN * np.maximum(excess, 0) * weight
 
 

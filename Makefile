@@ -1,18 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALLED := .venv/.installed
 READY := .venv/.ready
 
 .PHONY: demo test lint acceptance bench
 
-$(READY): pyproject.toml
+$(INSTALLED): pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit("sr-dask needs Python 3.11 or later" if sys.version_info < (3, 11) else 0)'
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(READY): $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	# Only for its schemas. Installed as a package it would plug into every dask command.
 	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target .venv/schemas dask-kubernetes
 	touch $@
 
-demo: $(READY)
+demo: $(INSTALLED)
 	$(BIN)/sr-dask demo
 
 lint: $(READY)

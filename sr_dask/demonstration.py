@@ -89,7 +89,7 @@ def _fly(ground: np.ndarray, folder: Path) -> tuple[list[Path], np.ndarray]:
 
 def _draw(before: np.ndarray, after: np.ndarray, caption: str, path: Path) -> None:
     figure = Figure(figsize=(9, 6.3), layout="constrained")
-    titles = ("Before: one frame, bicubic", f"After: {caption}")
+    titles = ("Before: one frame a place, bicubic", f"After: {caption}")
     for column, image, title in zip(figure.subplots(2, 2).T, (before, after), titles, strict=True):
         column[0].set_title(title)
         for axes, part in zip(column, (image, CLOSE_UP.take(image)), strict=True):

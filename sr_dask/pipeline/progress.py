@@ -43,15 +43,19 @@ class Progress:
     def _lines(self, label: str, total: int, before: int) -> Callable[[int], None]:
         done, started = before, time.monotonic()
         shown = started
+        first: tuple[int, float] | None = None  # its time includes start-up and compiling
 
         def advance(count: int) -> None:
-            nonlocal done, shown
+            nonlocal done, shown, first
             done, now = done + count, time.monotonic()
             if done == total:
                 resumed = f" ({before} done earlier)" if before else ""
                 self.say(f"{label}: {done}/{total} in {now - started:.1f} s{resumed}")
+            elif first is None:
+                first, shown = (done, now), now
             elif now - shown > LINE_EVERY_S:
-                left = timedelta(seconds=round((now - started) * (total - done) / (done - before)))
+                pace = (now - first[1]) / (done - first[0])
+                left = timedelta(seconds=round(pace * (total - done)))
                 self.say(f"{label}: {done}/{total}, {left} left")
                 shown = now
 

@@ -38,7 +38,7 @@ NEGLIGIBLE_PX = 0.05
 PARALLAX_PX = 0.12  # tie errors above this, in a camera's frames, mean relief
 COARSEST_PX = 800  # the first round's frames are reduced to about this
 RELIEF_STEP, JITTER_STEP = 4, 16  # frame px between nodes
-GUIDE_ITERATIONS = 18
+GUIDE_ITERATIONS = 12
 # Windows of `flow.refine`. Narrower ones, or more rounds, fit noise and lose on real frames.
 RELIEF_WINDOWS = ((8.0, 0.3), (4.0, 0.15))
 SHARP_WINDOWS = ((6.0, 0.2), (3.0, 0.1))

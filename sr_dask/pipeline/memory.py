@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from sr_dask.pipeline.loading import CACHE_BYTES
 from sr_dask.reconstruction.consensus import VOTERS
 
@@ -10,19 +12,22 @@ LEAST_TILE_PX = 128
 USABLE_SHARE = 0.7  # of a worker's limit: Dask pauses a worker at 0.8
 
 # Upper bounds for the default method, which benchmarks/scale.py holds against measurement.
-PROCESS_BYTES = 480 << 20  # the libraries, numba's compiler, and what the allocator keeps
+PROCESS_BYTES = 430 << 20  # the libraries, numba's compiler, and what the allocator keeps
 PIXEL_BYTES = 130  # the prior, densities and coverage
-BAND_BYTES = 70  # the solver's images and the result
+BAND_BYTES = 290  # the solver's images, the result, and what the allocator keeps of them
 CLASS_BYTES = 110  # a stencil, as it is built and as it is applied
 READ_BAND_BYTES = 30 << 20  # the blocks in which frames are read before the solve
 
 
-def worker_bytes(tile: int, halo: int, pixel_size: float, bands: int, classes: int) -> int:
-    """The peak of a worker that runs one task at a time."""
+def worker_bytes(
+    tile: int, halo: int, pixel_size: float, bands: int, classes: int, frames: float = math.inf
+) -> int:
+    """The peak of a worker that runs one task at a time, with `frames` under a tile."""
     pixels = (tile + 2 * halo) ** 2
     ballots = VOTERS * 4 * (2 * bands + 3) / pixel_size**2
     solving = pixels * (PIXEL_BYTES + BAND_BYTES * bands + max(CLASS_BYTES * classes, ballots))
-    return int(PROCESS_BYTES + max(solving + CACHE_BYTES, READ_BAND_BYTES * bands))
+    views = min(CACHE_BYTES, frames * pixels / pixel_size**2 * 4 * (bands + 2))
+    return int(PROCESS_BYTES + max(solving + views, READ_BAND_BYTES * bands))
 
 
 def fitting_tile(

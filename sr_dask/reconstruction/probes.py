@@ -28,8 +28,8 @@ RIM_PX = 3  # frame px at the edge of what was seen, which are not judged
 HIGH_PASS_PX = 3.0
 HIGH_PASS_KEEPS = 0.974  # of white noise's variance
 STRENGTHS = 2.0 ** np.arange(-2, 2)
-TRIAL_ITERATIONS = 10
-LINEAR_ITERATIONS = 30
+TRIAL_ITERATIONS = 8
+LINEAR_ITERATIONS = 24
 RINGS = 24  # from zero to the output's Nyquist frequency
 
 

@@ -32,8 +32,9 @@ def plain_descent(image, data, prior, factors, iterations):
             penalty = prior(image + change)
         descent = data.pull - data.normal(ahead) - factors * penalty.apply(image + ahead)
         new = ahead + descent / (data.bound() + factors * penalty.row_sums())
-        momentum = min((n + 1) / (n + 4), optimisers.MAX_MOMENTUM)
-        change, ahead = new, new + momentum * (new - change)
+        momentum = min((n + 1) / (n + 2), optimisers.MAX_MOMENTUM)
+        stride = new - change + optimisers.OVERSHOOT * (new - ahead)
+        change, ahead = new, new + momentum * stride
     return image + change
 
 

@@ -22,9 +22,10 @@ from sr_dask.settings import Settings
 HALO_FRAME_PX = 12
 PRIOR_WEIGHT = 0.8  # for each frame pixel, at strength 1
 LEAST_PRIOR_SHARE = 0.01
+WEAK_DETAIL = 0.35  # of the first plane's
 UNSEEN_DETAIL = 0.2  # of the typical squared step, which even ground that looks flat may hide
 
-ITERATIONS = 30
+ITERATIONS = 24
 # The loss's leniency. Where frames differ only by noise, all misfit to the start is its own fault.
 LENIENCY, AGREEING_LENIENCY = 0.35, 1.0
 
@@ -80,7 +81,8 @@ class MapMethod:
             share, LEAST_PRIOR_SHARE
         )
         prior = partial(StructurePrior(detail).linearise, strength=strength)
-        return accelerated_descent(image, data, prior, 1 / detail**2, iterations)
+        strong = int(np.sum(detail >= WEAK_DETAIL * detail[0]))
+        return accelerated_descent(image, data, prior, 1 / detail**2, iterations, strong)
 
     def _variance(self, tile: Tile, image: np.ndarray, data: DataTerm) -> np.ndarray:
         """Of each plane, on cells of about a frame pixel."""

@@ -13,8 +13,8 @@ from sr_dask.evaluation.simulation import pose
 from sr_dask.geometry.grid import Window
 from sr_dask.geometry.mesh import Mesh
 from sr_dask.geometry.transforms import project
+from sr_dask.imaging.accumulation import FRAMES_TOGETHER, Accumulator
 from sr_dask.imaging.blur import Psf
-from sr_dask.imaging.stencil import FRAMES_TOGETHER, StencilBuilder
 from sr_dask.reconstruction.fusion import fuse
 from sr_dask.reconstruction.optimisers import accelerated_descent
 from sr_dask.reconstruction.priors import StructurePrior
@@ -67,17 +67,18 @@ def kernel_costs(side: int) -> dict[str, tuple[float, int]]:
 
     An array counts once if it is read or written, and twice if it is updated.
     """
-    tile, builder = _tile(side, 1), StencilBuilder((side, side))
+    tile, accumulator = _tile(side, 1), Accumulator(1, (side, side))
     (view,), (blur,) = tile.views, tile.blurs
     xy, image = view.positions(), np.ones((1, side, side), np.float32)
-    builder.add(xy, view.weight)
-    stencil = builder.build()
+    samples = xy, view.weight, view.pixels
+    accumulator.add(*samples)
+    stencil = accumulator.sums().stencil
     entries = stencil.entries.nbytes
     works = {
         "Stencil.apply": (partial(stencil.apply, image), entries + 2 * image.nbytes),
-        f"StencilBuilder.add, {FRAMES_TOGETHER} frames": (
-            lambda: [builder.add(xy, view.weight) for _ in range(FRAMES_TOGETHER)],
-            2 * entries + FRAMES_TOGETHER * (xy.nbytes + view.weight.nbytes),
+        f"Accumulator.add, {FRAMES_TOGETHER} frames": (
+            lambda: [accumulator.add(*samples) for _ in range(FRAMES_TOGETHER)],
+            2 * (entries + 3 * image.nbytes) + FRAMES_TOGETHER * sum(a.nbytes for a in samples),
         ),
         "Blur.apply": (partial(blur.apply, image), 2 * image.nbytes),
     }

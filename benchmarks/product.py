@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import sys
 import sysconfig
 import time
@@ -24,6 +25,7 @@ class Product:
     def __init__(self, cache: Path, size: int, scratch: Path) -> None:
         self._cache, self._size, self._scratch = cache, size, scratch
         self._warm: set[int] = set()
+        compileall.compile_dir(Path(sr_dask.__file__).parent, quiet=1)  # as pip does for a wheel
 
     @cached_property
     def burst(self) -> Burst:

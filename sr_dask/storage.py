@@ -5,11 +5,12 @@ from __future__ import annotations
 import glob
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import fsspec
 import zarr
@@ -19,7 +20,11 @@ from sr_dask.errors import InputError, SrDaskError
 from sr_dask.retrying import persistent
 from sr_dask.text import cause_of, without_secrets
 
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
 READ_AHEAD_BYTES = 1 << 20
+REQUESTS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -201,9 +206,9 @@ class Location:
         filesystem.rm(files)
 
     @persistent
-    def array(self, *, writable: bool = False) -> zarr.Array:
+    def array(self) -> zarr.Array:
         """The Zarr v3 array that lies here."""
-        return zarr.open_array(self.url, mode="r+" if writable else "r", zarr_format=3)
+        return zarr.open_array(self.url, mode="r", zarr_format=3)
 
 
 def _state(about: dict[str, Any]) -> list[str]:
@@ -213,6 +218,16 @@ def _state(about: dict[str, Any]) -> list[str]:
 
 def _digest(about: dict[str, Any]) -> int:
     return int(records.fingerprint(about["name"], _state(about)), 16)
+
+
+def for_each(
+    action: Callable[[Item], Answer], items: Sequence[Item], *, is_local: bool
+) -> list[Answer]:
+    """Many small dealings with storage: in turn on a disk, side by side where each is a request."""
+    if is_local or len(items) < 2:
+        return [action(item) for item in items]
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+        return list(pool.map(action, items))
 
 
 @contextmanager

@@ -21,6 +21,7 @@ TOP_DOWN = [
     "reconstruction",
     "evaluation",
     "imaging",
+    "chunks",
     "geometry",
     "settings",
     "stamps",
@@ -72,5 +73,5 @@ def test_only_the_pipeline_knows_dask(edges):
 
 
 def test_the_numerical_layers_touch_no_storage(edges):
-    storage = {"zarr", "fsspec", "rasterio", "storage", "stamps"}
+    storage = {"zarr", "fsspec", "rasterio", "storage", "stamps", "chunks"}
     assert [name for name, layer, p in edges if layer in ARRAYS_ONLY and storage & set(p[:2])] == []

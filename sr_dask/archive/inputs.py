@@ -13,7 +13,7 @@ from sr_dask.archive.cubes.variables import held_variables, zarr_variables
 from sr_dask.archive.frames import UnreadableError
 from sr_dask.archive.given import Given
 from sr_dask.archive.limits import check_count
-from sr_dask.archive.listing import Listing, for_each, natural_key
+from sr_dask.archive.listing import Listing, ask_each, natural_key
 from sr_dask.archive.masks import MaskFile, MaskRule, product_rule
 from sr_dask.archive.products import chosen_bands, find_products, product_folder, product_source
 from sr_dask.archive.readers import READERS, stac
@@ -189,7 +189,7 @@ class _Search:
         files += [mask.place for mask in self.masks]
         # A catalogue vouches for its remote assets, which need not answer one by one.
         watched = [file for file in files if file.is_local or not self._has_stac]
-        states = list(zip(map(str, watched), for_each(Location.state, watched), strict=True))
+        states = list(zip(map(str, watched), ask_each(Location.state, watched), strict=True))
         in_place, first = None, sources[0].source
         if isinstance(first, CubeFrames) and len(self._stores) == 1 and not files:
             in_place = CubePixels(first.cube.layout, first.arrays)

@@ -6,7 +6,6 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from sr_dask.archive.cubes.variables import is_zarr
@@ -14,14 +13,13 @@ from sr_dask.archive.products import PRODUCT_PART, is_product_file
 from sr_dask.archive.readers import READERS
 from sr_dask.archive.readers.stac import STAC_SUFFIXES, is_stac
 from sr_dask.errors import InputError
-from sr_dask.storage import Location, reaching
+from sr_dask.storage import Location, for_each, reaching
 from sr_dask.text import decoded, some_of
 
 Answer = TypeVar("Answer")
 
 LIST_SUFFIXES = (".txt", ".lst", ".list")
 DEEPEST_FOLDER = 6  # an archive of SAFE products by year needs five
-REQUESTS_AT_ONCE = 32
 _SIDECAR = re.compile(
     r"^[.~]|^(thumbs\.db|desktop\.ini|readme|license)$|~$|\.(xml|ovr|msk|aux|prj|[tjp][fg2]w|jpgw|tifw"
     r"|wld|rpb|imd|hdr|xmp|srt|lrv|lrf|thm|mrk|csv|tsv|md|pdf|html?|log|toml|ya?ml|ini|md5|sha\d+|kml"
@@ -41,17 +39,14 @@ def natural_key(path: object) -> list[int | str]:
     return [int(part) if part.isdecimal() else part.lower() for part in parts]
 
 
-def for_each(ask: Callable[[Location], Answer], places: Sequence[Location]) -> list[Answer]:
-    """Many small questions to storage, side by side where each is a request."""
+def ask_each(ask: Callable[[Location], Answer], places: Sequence[Location]) -> list[Answer]:
+    """One small question about each place. A place that cannot be reached is named."""
 
     def asked(place: Location) -> Answer:
         with reaching(place):
             return ask(place)
 
-    if all(place.is_local for place in places):
-        return [asked(place) for place in places]
-    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
-        return list(pool.map(asked, places))
+    return for_each(asked, places, is_local=all(place.is_local for place in places))
 
 
 class Listing:
@@ -69,7 +64,7 @@ class Listing:
         self, places: Sequence[Location], listed_in: Location | None = None
     ) -> list[Location]:
         """Files and Zarr stores in the order given, each once."""
-        are_files = for_each(Location.is_file, places)
+        are_files = ask_each(Location.is_file, places)
         named = [place for place, is_file in zip(places, are_files, strict=True) if is_file]
         # A shell expands * to sidecars too, and they cannot be told from what was named by hand.
         strays = set(named) - set(_without_sidecars(named))
@@ -108,7 +103,7 @@ class Listing:
         unsure = [match for match in matches if match.suffix not in READERS]
         folders = {
             m
-            for m, is_file in zip(unsure, for_each(Location.is_file, unsure), strict=True)
+            for m, is_file in zip(unsure, ask_each(Location.is_file, unsure), strict=True)
             if not is_file
         }
         files = [match for match in matches if match not in folders]
@@ -143,7 +138,7 @@ class Listing:
             return images
         folders = [f for f in folders if f.name[0] != "." and f.name.lower() not in _NO_FRAMES]
         inside = (
-            for_each(lambda own: self._folder(own, depth + 1), folders)
+            ask_each(lambda own: self._folder(own, depth + 1), folders)
             if not depth
             else [self._folder(own, depth + 1) for own in folders]
         )
@@ -170,7 +165,7 @@ class Listing:
 
 def _stac_among(files: Sequence[Location]) -> list[Location]:
     records = [file for file in files if file.suffix in STAC_SUFFIXES]
-    return [file for file, is_so in zip(records, for_each(is_stac, records), strict=True) if is_so]
+    return [file for file, is_so in zip(records, ask_each(is_stac, records), strict=True) if is_so]
 
 
 def _without_sidecars(files: Sequence[Location]) -> list[Location]:

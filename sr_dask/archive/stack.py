@@ -14,14 +14,12 @@ from functools import cache, cached_property
 from typing import Protocol
 
 import numpy as np
-import zarr
 
-from sr_dask.archive.chunks import CODECS, ChunkReader
 from sr_dask.archive.frames import Frame, InCube, Source, UnreadableError
 from sr_dask.archive.masks import MaskFile
+from sr_dask.chunks import ChunkedArray, ensure_array
 from sr_dask.errors import InputError, SrDaskError
 from sr_dask.geometry.grid import Window
-from sr_dask.retrying import persistent
 from sr_dask.stamps import Stamp, read_stamp, write_stamp
 from sr_dask.storage import Location
 
@@ -42,22 +40,22 @@ class StoredPixels:
     location: Location
 
     @cached_property
-    def _open(self) -> dict[str, ChunkReader]:
+    def _open(self) -> dict[str, ChunkedArray]:
         return {}
 
-    def _array(self, name: str) -> ChunkReader:
+    def _array(self, name: str) -> ChunkedArray:
         if name not in self._open:
-            self._open[name] = ChunkReader.at(self.location / name)
+            self._open[name] = ChunkedArray.at(self.location / name)
         return self._open[name]
 
     def read(self, index: int, frame: Frame, layer: int, window: Window) -> np.ndarray:
         if frame.fault:
             return frame.nothing(layer, window)
         try:
-            stored = self._array(f"pixels{layer}").read(index, window)
+            stored = self._array(f"pixels{layer}").read([index], window)
             valid = np.array(True)
             if not frame.is_whole:
-                valid = self._array(f"valid{layer}").read(index, window)
+                valid = self._array(f"valid{layer}").read([index], window)
         except (ValueError, RuntimeError) as error:
             raise SrDaskError(
                 f"A chunk of {frame.name} (frame {index}) is damaged in the stack {self.location}. "
@@ -93,7 +91,6 @@ class _Manifest:
     notes: tuple[str, ...]
 
 
-@persistent
 def create_stack(location: Location, frames: Sequence[Frame]) -> None:
     """Make the empty arrays, unless an interrupted run already has."""
     for n, layers in enumerate(zip(*(frame.layers for frame in frames), strict=True)):
@@ -101,16 +98,14 @@ def create_stack(location: Location, frames: Sequence[Frame]) -> None:
         chunk, bands = tuple(min(side, CHUNK_PX) for side in shape), len(layers[0].bands)
         dtype = np.result_type(*{layer.dtype for layer in layers})
         for name, inner, kind, fill in (("pixels", (bands,), dtype, 0), ("valid", (), bool, True)):
-            if not (location / f"{name}{n}/zarr.json").exists():
-                zarr.create_array(
-                    (location / f"{name}{n}").url,
-                    shape=(len(frames), *inner, *shape),
-                    chunks=(1, *inner, *chunk),
-                    dtype=kind,
-                    fill_value=fill,
-                    compressors=CODECS,
-                    dimension_names=("frame", *[f"band{n}"] * len(inner), f"y{n}", f"x{n}"),
-                )
+            ensure_array(
+                location / f"{name}{n}",
+                shape=(len(frames), *inner, *shape),
+                chunks=(1, *inner, *chunk),
+                dtype=kind,
+                fill_value=fill,
+                dimension_names=("frame", *[f"band{n}"] * len(inner), f"y{n}", f"x{n}"),
+            )
 
 
 def block_size(frame: Frame) -> int:
@@ -131,18 +126,17 @@ def copy_source(
     """
     if all(frame.fault for frame in frames):
         return [Copied(fault=frame.fault) for frame in frames]
-    array = cache(lambda name: (location / name).array(writable=True))
+    array = cache(lambda name: ChunkedArray.at(location / name))
     lacking = [sum(math.prod(layer.grid.shape) for layer in frame.layers) for frame in frames]
     usable, fault = [0] * len(frames), f"{frames[0].source} changed while it was read."
     notes: list[set[str]] = [set() for _ in frames]
     try:
         for block in source.blocks(block_size(frames[0])):
-            n, valid, (rows, columns) = block.frame, block.valid, block.window.slices
+            n, valid = block.frame, block.valid
             if mask := masks[n]:
                 valid = valid & mask.usable(frames[n], block.layer, block.window)
-            array(f"pixels{block.layer}")[first_frame + n, :, rows, columns] = block.values
-            if not valid.all():
-                array(f"valid{block.layer}")[first_frame + n, rows, columns] = valid
+            array(f"pixels{block.layer}").write([first_frame + n], block.window, block.values)
+            array(f"valid{block.layer}").write([first_frame + n], block.window, valid)
             usable[n] += int(valid.sum())
             lacking[n] -= valid.size
             notes[n].add(block.note)

@@ -9,12 +9,16 @@ from functools import partial
 
 import cv2
 import numpy as np
-from numba import njit
 
+from sr_dask.imaging.separable import filter_rows
 from sr_dask.imaging.sweep import Step
 from sr_dask.records import Array
 
 DETECTOR_VARIANCE = 1 / 12  # of a square detector, in frame px²
+LEAST_RADIUS = 2  # output px
+RESPONSE_TOLERANCE = 0.01  # of a fitted filter, at any frequency. No blur is known that well
+CUTOFF_FROM_SCALE = 1.25  # a coarser grid holds nothing beyond a cutoff
+CUTOFF_ORDER, CUTOFF_RADIUS_PX = 8, 2  # of its Butterworth response, and the frame px that it needs
 _FREQUENCIES = np.linspace(0, 0.5, 65)  # cycles an output pixel, at which a filter is fitted
 
 
@@ -57,12 +61,13 @@ class Blur:
 
 
 def _correlate(image: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    out, taps = np.empty(image.shape, image.dtype), np.ascontiguousarray(taps, np.float32)
+    image, taps = np.ascontiguousarray(image, np.float32), np.ascontiguousarray(taps, np.float32)
+    out = np.empty_like(image)
+    if taps.ndim == 1:
+        filter_rows(image, taps, out, False, False, 0, image.shape[1])
+        return out
     for plane, target in zip(image, out, strict=True):
-        if taps.ndim == 1:
-            cv2.sepFilter2D(plane, -1, taps, taps, target, borderType=cv2.BORDER_CONSTANT)
-        else:
-            cv2.filter2D(plane, -1, taps, target, borderType=cv2.BORDER_CONSTANT)
+        cv2.filter2D(plane, -1, taps, target, borderType=cv2.BORDER_CONSTANT)
     return out
 
 
@@ -70,7 +75,7 @@ def _by_rows(
     image: np.ndarray, taps: np.ndarray, out: np.ndarray, *, add: bool
 ) -> Callable[[int, int], None]:
     if taps.ndim == 1:
-        return partial(_separable_rows, image, np.ascontiguousarray(taps, np.float32), out, add)
+        return partial(filter_rows, image, np.ascontiguousarray(taps, np.float32), out, False, add)
 
     def run(start: int, stop: int) -> None:
         top = max(start - len(taps) // 2, 0)
@@ -78,33 +83,6 @@ def _by_rows(
         out[:, start:stop] = part + out[:, start:stop] if add else part
 
     return run
-
-
-@njit(cache=True, nogil=True, fastmath={"contract"})
-def _separable_rows(
-    image: np.ndarray, taps: np.ndarray, out: np.ndarray, add: bool, start: int, stop: int
-) -> None:
-    (bands, height, width), radius = image.shape, len(taps) // 2
-    line, outside = np.zeros(width + 2 * radius, np.float32), np.zeros(width, np.float32)
-    middle, centre = line[radius:], taps[radius]
-    for b in range(bands):
-        for y in range(start, stop):
-            own, row = image[b, y], out[b, y]
-            for x in range(width):
-                middle[x] = centre * own[x]
-            for k in range(1, radius + 1):
-                above = image[b, y - k] if y >= k else outside
-                below = image[b, y + k] if y + k < height else outside
-                before, after = taps[radius - k], taps[radius + k]
-                for x in range(width):
-                    middle[x] += before * above[x] + after * below[x]
-            for x in range(width):
-                row[x] = centre * middle[x] + (row[x] if add else np.float32(0))
-            for k in range(1, radius + 1):
-                left, right = line[radius - k :], line[radius + k :]
-                before, after = taps[radius - k], taps[radius + k]
-                for x in range(width):
-                    row[x] += before * left[x] + after * right[x]
 
 
 @dataclass(frozen=True)
@@ -140,23 +118,29 @@ class Psf:
         wanted = np.exp(-2 * (np.pi * self.sigma * pixel_size * f) ** 2) / spline
         if self.kernel is None:
             wanted *= np.sinc(max(pixel_size * self.detector, 1) * f) / np.sinc(f)
-        radius = max(math.ceil(pixel_size * (2.5 * self.sigma + 0.5)), 2)
-        if self.cutoff is not None and pixel_size > 1.25:
-            wanted /= 1 + (f * pixel_size / self.cutoff) ** 8
-            radius = max(radius, math.ceil(2 * pixel_size - 0.25))
+        radius = max(math.ceil(pixel_size * (2.5 * self.sigma + 0.5)), LEAST_RADIUS)
+        if self.cutoff is not None and pixel_size > CUTOFF_FROM_SCALE:
+            wanted /= 1 + (f * pixel_size / self.cutoff) ** CUTOFF_ORDER
+            radius = max(radius, math.ceil(CUTOFF_RADIUS_PX * pixel_size - 0.25))
         taps = _fit_taps(wanted, radius)
         if self.kernel is None:
             return Blur(taps)
         measured = _resampled(self.kernel, self.kernel_pitch * pixel_size)
-        whole = _correlate(np.pad(measured, radius)[None], taps)[0]
+        whole = _correlate(np.pad(measured, len(taps) // 2)[None], taps)[0]
         return Blur(whole / whole.sum())
 
 
-def _fit_taps(response: np.ndarray, radius: int) -> np.ndarray:
-    """The symmetric filter of unit sum nearest to `response`, above all at low frequencies."""
-    basis = 2 * np.cos(2 * np.pi * np.outer(_FREQUENCIES, np.arange(1, radius + 1))) - 2
+def _fit_taps(response: np.ndarray, most_radius: int) -> np.ndarray:
+    """The symmetric filter of unit sum nearest to `response`, above all at low frequencies.
+
+    It is no longer than it must be, since the solver applies it twice in every iteration.
+    """
     weight = 1 / (_FREQUENCIES + 0.05) ** 2
-    side = np.linalg.lstsq(basis * weight[:, None], (response - 1) * weight, rcond=None)[0]
+    for radius in range(LEAST_RADIUS, most_radius + 1):
+        basis = 2 * np.cos(2 * np.pi * np.outer(_FREQUENCIES, np.arange(1, radius + 1))) - 2
+        side = np.linalg.lstsq(basis * weight[:, None], (response - 1) * weight, rcond=None)[0]
+        if np.abs(1 + basis @ side - response).max() < RESPONSE_TOLERANCE:
+            break
     return np.concatenate([side[::-1], [1 - 2 * side.sum()], side]).astype(np.float32)
 
 

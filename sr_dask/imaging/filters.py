@@ -8,22 +8,23 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
+from sr_dask.imaging.separable import filter_rows
+
 TINY = np.float32(1e-12)
 MAD_TO_SIGMA = 1.4826
 
 
 @lru_cache(maxsize=64)
 def _gaussian(sigma: float) -> np.ndarray:
-    return cv2.getGaussianKernel(2 * math.ceil(2.5 * sigma) + 1, sigma, cv2.CV_32F)
+    return cv2.getGaussianKernel(2 * math.ceil(2.5 * sigma) + 1, sigma, cv2.CV_32F).ravel()
 
 
 def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
     """Gaussian blur of each plane, cut off at 2.5 sigma, with mirrored borders."""
-    image, taps = np.ascontiguousarray(image, np.float32), _gaussian(sigma)
-    out = np.empty_like(image)
-    for index in np.ndindex(image.shape[:-2]):
-        cv2.sepFilter2D(image[index], -1, taps, taps, out[index], borderType=cv2.BORDER_REFLECT)
-    return out
+    planes = np.ascontiguousarray(image, np.float32).reshape(-1, *image.shape[-2:])
+    out = np.empty_like(planes)
+    filter_rows(planes, _gaussian(sigma), out, True, False, 0, planes.shape[1])
+    return out.reshape(image.shape)
 
 
 def local_mean(image: np.ndarray, weight: np.ndarray, sigma: float) -> np.ndarray:

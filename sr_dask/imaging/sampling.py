@@ -10,12 +10,14 @@ import cv2
 import numpy as np
 from numba import njit
 
+from sr_dask.imaging.lanes import LANES, load, runs, store, zero
+
 HALF, ONE = np.float32(0.5), np.float32(1)
 RIM_PX = 3  # that bicubic weights reach beyond an image, from positions up to 2 px outside it
 
 
 @njit(cache=True, nogil=True, inline="always")
-def spline_weights(offset: np.float32) -> tuple[np.float32, np.float32, np.float32]:
+def _spline(offset: np.float32) -> tuple[np.float32, np.float32, np.float32]:
     """Weights of three pixels for a position `offset` (0 to 1) into the middle one."""
     before, after = HALF * (ONE - offset) ** 2, HALF * offset * offset
     return before, ONE - before - after, after
@@ -36,25 +38,52 @@ def inside(xy: np.ndarray, shape: tuple[int, ...], margin: float) -> np.ndarray:
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
+def spline_row(
+    xy: np.ndarray,
+    row: int,
+    height: int,
+    width: int,
+    u: np.ndarray,
+    v: np.ndarray,
+    corners: np.ndarray,
+) -> None:
+    """For a row of positions: the weights across and down, and the first pixel's flat index.
+
+    Within one pixel of the border, the weights across are zero.
+    """
+    right, bottom = np.float32(width - 1), np.float32(height - 1)
+    for n in range(xy.shape[2]):
+        x, y = xy[0, row, n], xy[1, row, n]
+        is_inside = (x >= ONE) & (x < right) & (y >= ONE) & (y < bottom)
+        x, y, scale = (x if is_inside else ONE), (y if is_inside else ONE), np.float32(is_inside)
+        u0, u1, u2 = _spline(x - np.floor(x))
+        u[0, n], u[1, n], u[2, n] = scale * u0, scale * u1, scale * u2
+        v[0, n], v[1, n], v[2, n] = _spline(y - np.floor(y))
+        corners[n] = (np.int32(y) - 1) * width + np.int32(x) - 1
+
+
+@njit(cache=True, nogil=True)
 def sample(image: np.ndarray, xy: np.ndarray) -> np.ndarray:
     """B-spline samples of `image` (bands, rows, columns); 0 within one pixel of its border."""
-    bands, height, width = image.shape
-    out = np.zeros((bands, xy.shape[1], xy.shape[2]), np.float32)
-    for b in range(bands):
-        flat = image[b].ravel()
-        for row in range(xy.shape[1]):
-            for column in range(xy.shape[2]):
-                x, y = xy[0, row, column], xy[1, row, column]
-                if not (1 <= x < width - 1 and 1 <= y < height - 1):
-                    continue
-                u0, u1, u2 = spline_weights(x - np.float32(int(x)))
-                v = spline_weights(y - np.float32(int(y)))
-                total = np.float32(0)
-                for i in range(3):
-                    at = np.uint64((int(y) + i - 1) * width + int(x) - 1)
-                    left, middle, right = flat[at], flat[at + np.uint64(1)], flat[at + np.uint64(2)]
-                    total += v[i] * (u0 * left + u1 * middle + u2 * right)
-                out[b, row, column] = total
+    (bands, height, width), (_, rows, columns) = image.shape, xy.shape
+    image, room = np.ascontiguousarray(image), columns + LANES
+    out = np.zeros((bands, rows, columns), np.float32)
+    u, v = np.zeros((3, room), np.float32), np.zeros((3, room), np.float32)
+    corners = np.zeros(room, np.intp)
+    for row in range(rows if min(height, width) >= 3 else 0):
+        spline_row(xy, row, height, width, u, v, corners)
+        for b in range(bands):
+            plane, start = b * height * width, (b * rows + row) * columns
+            for n in range(0, columns, LANES):
+                u0, u1, u2 = load(u, n), load(u, room + n), load(u, 2 * room + n)
+                p0, p1, p2, _ = runs(image, corners, n, plane)
+                total = load(v, n) * (u0 * p0 + u1 * p1 + u2 * p2)
+                p0, p1, p2, _ = runs(image, corners, n, plane + width)
+                total += load(v, room + n) * (u0 * p0 + u1 * p1 + u2 * p2)
+                # The spare value is on the left here, or it could lie beyond the image's end.
+                _, p0, p1, p2 = runs(image, corners, n, plane + 2 * width - 1)
+                total += load(v, 2 * room + n) * (u0 * p0 + u1 * p1 + u2 * p2)
+                store(out, start + n, start + columns, total)
     return out
 
 
@@ -69,23 +98,12 @@ def spread(values: np.ndarray, xy: np.ndarray, image: np.ndarray) -> None:
                 x, y, value = xy[0, row, column], xy[1, row, column], values[b, row, column]
                 if value == 0 or not (1 <= x < width - 1 and 1 <= y < height - 1):
                     continue
-                u = spline_weights(x - np.float32(int(x)))
-                v = spline_weights(y - np.float32(int(y)))
+                u = _spline(x - np.float32(int(x)))
+                v = _spline(y - np.float32(int(y)))
                 for i in range(3):
                     at = np.uint64((int(y) + i - 1) * width + int(x) - 1)
                     for j in range(3):
                         flat[at + np.uint64(j)] += value * v[i] * u[j]
-
-
-@njit(cache=True, nogil=True)
-def deposit(weight: np.ndarray, xy: np.ndarray, sums: np.ndarray) -> None:
-    """Add each weight and its square to the two planes of `sums`, in the pixel that holds it."""
-    for row in range(xy.shape[1]):
-        for column in range(xy.shape[2]):
-            x, y, value = xy[0, row, column], xy[1, row, column], weight[row, column]
-            if 0 <= x < sums.shape[2] and 0 <= y < sums.shape[1]:
-                sums[0, np.uint64(y), np.uint64(x)] += value
-                sums[1, np.uint64(y), np.uint64(x)] += value * value
 
 
 def interpolate(image: np.ndarray, xy: np.ndarray) -> np.ndarray:
@@ -96,26 +114,24 @@ def interpolate(image: np.ndarray, xy: np.ndarray) -> np.ndarray:
     )
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@njit(cache=True, nogil=True)
 def _interpolate(padded: np.ndarray, xy: np.ndarray) -> np.ndarray:
-    """A row's weights are found first, in a loop that runs in vectors and serves all bands."""
-    (bands, height, width), columns = padded.shape, xy.shape[2]
-    out = np.empty((bands, xy.shape[1], columns), np.float32)
-    u, v = np.empty((4, columns), np.float32), np.empty((4, columns), np.float32)
-    corner, line = np.empty(columns, np.uint32), np.uint64(width)
-    for row in range(xy.shape[1]):
-        _cubic_weights(xy[0, row], width, u, corner, 1, 0)
-        _cubic_weights(xy[1, row], height, v, corner, width, 1)
+    (bands, height, width), (_, rows, columns) = padded.shape, xy.shape
+    out, room = np.empty((bands, rows, columns), np.float32), columns + LANES
+    u, v = np.zeros((4, room), np.float32), np.zeros((4, room), np.float32)
+    corners = np.zeros(room, np.intp)
+    for row in range(rows):
+        _cubic_weights(xy[0, row], width, u, corners, 1, 0)
+        _cubic_weights(xy[1, row], height, v, corners, width, 1)
         for b in range(bands):
-            flat = padded[b].ravel()
-            for n in range(columns):
-                total, at = np.float32(0), np.uint64(corner[n])
+            start = (b * rows + row) * columns
+            for n in range(0, columns, LANES):
+                u0, u1 = load(u, n), load(u, room + n)
+                u2, u3, total = load(u, 2 * room + n), load(u, 3 * room + n), zero()
                 for k in range(4):
-                    left = u[0, n] * flat[at] + u[1, n] * flat[at + np.uint64(1)]
-                    right = u[2, n] * flat[at + np.uint64(2)] + u[3, n] * flat[at + np.uint64(3)]
-                    total += v[k, n] * (left + right)
-                    at += line
-                out[b, row, n] = total
+                    p0, p1, p2, p3 = runs(padded, corners, n, (b * height + k) * width)
+                    total += load(v, k * room + n) * (u0 * p0 + u1 * p1 + u2 * p2 + u3 * p3)
+                store(out, start + n, start + columns, total)
     return out
 
 

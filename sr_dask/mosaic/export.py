@@ -13,10 +13,10 @@ import fsspec
 import numpy as np
 import rasterio
 import rasterio.shutil
-import zarr
 from rasterio.enums import ColorInterp
 from rasterio.errors import NotGeoreferencedWarning
 
+from sr_dask.chunks import ChunkedArray
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Window
 from sr_dask.mosaic.display import shown_bands, stretched, value_range
@@ -94,9 +94,9 @@ def export(
             filesystem.put_file(str(made), path)
 
 
-def _moment(result: Location, array: zarr.Array, time: int | None) -> int | None:
+def _moment(result: Location, array: ChunkedArray, time: int | None) -> int | None:
     """The place of `time` along a sequence's time axis."""
-    if array.ndim < 4:
+    if len(array.shape) < 4:
         if time is not None:
             raise InputError(f"This layer of {result} has no time axis. Leave --time out.")
         return None
@@ -126,7 +126,7 @@ def _scratch(target: Location) -> tempfile.TemporaryDirectory[str]:
 class _Layer:
     """`natural_type` is an integer type if the layer's values are counts of that type."""
 
-    array: zarr.Array
+    array: ChunkedArray
     names: tuple[str, ...]
     natural_type: np.dtype
     moment: int | None = None
@@ -135,7 +135,7 @@ class _Layer:
     def of(cls, result: Location, name: str, summary: Summary) -> _Layer:
         kind = {"image": summary.input_type, "uncertainty": "float32", "coverage": "uint16"}[name]
         names = (name,) if name == "coverage" else summary.band_names
-        return cls((result / name).array(), names, np.dtype(kind))
+        return cls(ChunkedArray.at(result / name), names, np.dtype(kind))
 
     def read(self, bands: tuple[int, ...], window: Window) -> np.ndarray:
         """As float32, with NaN where nothing was seen."""

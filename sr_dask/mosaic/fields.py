@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import numpy as np
-import zarr
-
+from sr_dask.chunks import ChunkedArray, ensure_array
 from sr_dask.geometry.grid import Shape, Window
 from sr_dask.geometry.mesh import Mesh
 from sr_dask.registration.alignment import Fields
@@ -20,14 +18,10 @@ def node_window(shape: Shape, step: int) -> Window:
 
 def create_fields(location: Location, frames: int, largest: Shape, step: int) -> None:
     shape = node_window(largest, step).shape
-    if not (location / "zarr.json").exists():
-        zarr.create_array(
-            location.url,
-            shape=(frames, 2, *shape),
-            chunks=(1, 2, *(min(side, BLOCK_PX // step) for side in shape)),
-            dtype="float32",
-            fill_value=0,
-        )
+    chunk = [min(side, BLOCK_PX // step) for side in shape]
+    ensure_array(
+        location, shape=(frames, 2, *shape), chunks=(1, 2, *chunk), dtype="float32", fill_value=0
+    )
 
 
 def read_field(
@@ -37,5 +31,5 @@ def read_field(
     whole = node_window(shape, fields.step)
     wanted = near.padded(int(fields.reach_px)).scaled(1 / fields.step).padded(4) & whole
     nodes = whole if wanted.is_empty else wanted
-    values = np.asarray((registration / fields.name).array()[(index, slice(None), *nodes.slices)])
+    values = ChunkedArray.at(registration / fields.name).read([index], nodes)
     return Mesh(values, fields.step, (nodes.x0 * fields.step, nodes.y0 * fields.step))

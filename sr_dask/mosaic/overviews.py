@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+import cv2
 import numpy as np
 
 from sr_dask.geometry.grid import Grid, Window
@@ -27,16 +28,18 @@ def write_overview(draft: Draft, factor: int, chunk: Window) -> None:
         source, target = draft[path_of(name, factor // 2)], draft[path_of(name, factor)]
         below = chunk.scaled(2) & Window.of(source.shape)
         for plane in np.ndindex(source.shape[:-2]):
-            target[(*plane, *chunk.slices)] = halved(np.asarray(source[(*plane, *below.slices)]))
+            target.write(plane, chunk, halved(source.read(plane, below)))
 
 
 def halved(plane: np.ndarray) -> np.ndarray:
     """The mean of what was seen in each 2 x 2 square. Unseen is NaN, or 0 in a count."""
     is_count = plane.dtype.kind == "u"
     seen = plane > 0 if is_count else np.isfinite(plane)
+    if seen.all() and not (plane.shape[0] % 2 or plane.shape[1] % 2):
+        return cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
     total, count = _summed(np.where(seen, plane, 0)), _summed(seen)
     mean = total / np.maximum(count, 1)
-    return mean.round().astype(plane.dtype) if is_count else np.where(count > 0, mean, np.nan)
+    return (mean + 0.5).astype(plane.dtype) if is_count else np.where(count > 0, mean, np.nan)
 
 
 def _summed(plane: np.ndarray) -> np.ndarray:

@@ -8,17 +8,18 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import BloscCodec
 
+from sr_dask.chunks import COMPACT, ChunkedArray, describe_array
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.mosaic import geozarr
 from sr_dask.retrying import persistent
 from sr_dask.stamps import Stamp, write_stamp
-from sr_dask.storage import Location
+from sr_dask.storage import Location, for_each
 
 LAYERS = ("image", "uncertainty", "coverage")
 MEMBERS = (*LAYERS, "time", "band", "y", "x", "spatial_ref", "overviews")
@@ -45,11 +46,10 @@ class Draft:
     """The arrays of the unfinished result at `location`, by their paths."""
 
     def __init__(self, location: Location) -> None:
-        self._nodes = json.loads((location / DRAFT).read())
-        self._root = zarr.open_group(location.url, mode="r+", zarr_format=3).store_path
+        self._location, self._nodes = location, json.loads((location / DRAFT).read())
 
-    def __getitem__(self, path: str) -> zarr.Array:
-        return zarr.Array.from_dict(self._root / path, self._nodes[path])
+    def __getitem__(self, path: str) -> ChunkedArray:
+        return ChunkedArray.described(self._location / path, self._nodes[path])
 
 
 @persistent
@@ -70,7 +70,7 @@ def create_arrays(
         described = geozarr.coordinate_attributes(level)
         for name, along in _coordinates(level, leading).items():
             values[path_of(name, factor)] = along
-            nodes[path_of(name, factor)] = _array(
+            nodes[path_of(name, factor)] = describe_array(
                 shape=along.shape,
                 dtype=along.dtype,
                 dimension_names=(name,) * along.ndim,
@@ -82,42 +82,34 @@ def create_arrays(
     images = {path_of("image", factor): level for factor, level in grids.items()}
     root = geozarr.with_multiscales(geozarr.group_attributes(grid), images, len(leading) + 2)
     (output / DRAFT).write(json.dumps(nodes | {"": _group(root)}).encode())
-    draft = Draft(output)
+    store = zarr.open_group(output.url, mode="r+", zarr_format=3).store_path
     for path, along in values.items():
-        draft[path][...] = along
+        zarr.Array.from_dict(store / path, nodes[path])[...] = along
 
 
 def _group(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
 
 
-def _array(**description: Any) -> dict[str, Any]:
-    """The contents of such an array's `zarr.json`."""
-    files: dict[str, Any] = {}
-    zarr.create_array(files, **description)
-    return json.loads(files["zarr.json"].to_bytes())
-
-
 def _layers(
     grid: Grid, leading: Mapping[str, np.ndarray], band_names: Sequence[str], chunk: int
 ) -> dict[str, dict[str, Any]]:
     placed, chunks = geozarr.array_attributes(grid), [min(side, chunk) for side in grid.shape]
-    codec = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
-    image = _array(
+    image = describe_array(
         shape=(*map(len, leading.values()), *grid.shape),
         chunks=(*[1] * len(leading), *chunks),
         dtype="float32",
         fill_value=np.nan,
-        compressors=codec,
+        compressors=COMPACT,
         dimension_names=(*leading, "y", "x"),
         attributes={**placed, "_FillValue": NAN_FILL, "long_name": list(band_names)},
     )
-    coverage = _array(
+    coverage = describe_array(
         shape=grid.shape,
         chunks=tuple(chunks),
         dtype="uint16",
         fill_value=0,
-        compressors=codec,
+        compressors=COMPACT,
         dimension_names=("y", "x"),
         attributes={**placed, "long_name": "frames that see the pixel"},
     )
@@ -140,8 +132,12 @@ def write_tile(
 ) -> None:
     """Write whole chunks. Doing it twice does no harm."""
     draft = Draft(output)
-    for name, values in (("image", image), ("uncertainty", uncertainty)):
-        draft[name][(..., *tile.slices)] = values
+    layers = {"image": image, "uncertainty": uncertainty}
+    for_each(
+        lambda key: draft[key[0]].write(key[1:], tile, layers[key[0]][key[1]]),
+        list(product(layers, range(len(image)))),
+        is_local=output.is_local,
+    )
     write_coverage(draft, tile, coverage)
 
 
@@ -149,26 +145,25 @@ def write_moment(
     draft: Draft, tile: Window, moment: int, bands: Sequence[int], image: np.ndarray
 ) -> None:
     """Write whole chunks of a sequence, at place `moment` along its time axis."""
-    array = draft["image"]
     for band, plane in zip(bands, image, strict=True):
-        array[(moment, band, *tile.slices)] = plane
+        draft["image"].write([moment, band], tile, plane)
 
 
 def write_coverage(draft: Draft, tile: Window, coverage: np.ndarray) -> None:
-    draft["coverage"][tile.slices] = np.minimum(coverage, MAX_COVERAGE).astype(np.uint16)
+    draft["coverage"].write([], tile, np.minimum(coverage, MAX_COVERAGE))
 
 
 def read_bands(
-    array: zarr.Array, bands: Sequence[int], window: Window, moment: int | None = None
+    array: ChunkedArray, bands: Sequence[int], window: Window, moment: int | None = None
 ) -> np.ndarray:
     """(bands, rows, columns) of a layer. One with no band axis counts as a single band.
 
     A sequence is read at place `moment` along its time axis, by default the middle.
     """
-    if array.ndim == 2:
-        return np.asarray(array[window.slices])[None]
-    when: Any = [array.shape[0] // 2 if moment is None else moment] * (array.ndim - 3)
-    return np.stack([np.asarray(array[(*when, band, *window.slices)]) for band in bands])
+    if len(array.shape) == 2:
+        return array.read([], window)[None]
+    when = [array.shape[0] // 2 if moment is None else moment] * (len(array.shape) - 3)
+    return np.stack([array.read([*when, band], window) for band in bands])
 
 
 def publish(output: Location, stamp: Stamp) -> None:

@@ -8,8 +8,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-import zarr
 
+from sr_dask.chunks import ChunkedArray
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Window
 from sr_dask.mosaic.display import stretched, value_range
@@ -25,10 +25,10 @@ RANGE_MOMENTS = 5  # that set black and white for the whole video, so that it do
 
 
 def check_video(
-    target: Location, array: zarr.Array, fps: float | None, *, has_picture_options: bool
+    target: Location, array: ChunkedArray, fps: float | None, *, has_picture_options: bool
 ) -> None:
     rows, columns = array.shape[-2:]
-    if array.ndim < 4:
+    if len(array.shape) < 4:
         raise InputError(
             f"{target} is a video, but the layer has no time axis. "
             "Run with --method dynamic, or export to a .tif or .png name."
@@ -47,7 +47,7 @@ def check_video(
 
 
 def write_video(
-    array: zarr.Array, bands: Sequence[int], path: Path, fps: float | None, *, is_bytes: bool
+    array: ChunkedArray, bands: Sequence[int], path: Path, fps: float | None, *, is_bytes: bool
 ) -> None:
     """Values are stretched to 8 bits unless they came from bytes. What is not seen is black."""
     import av
@@ -68,7 +68,7 @@ def write_video(
         container.mux(stream.encode())
 
 
-def _range(array: zarr.Array, bands: Sequence[int]) -> tuple[float, float]:
+def _range(array: ChunkedArray, bands: Sequence[int]) -> tuple[float, float]:
     moments = set(np.linspace(0, array.shape[0] - 1, RANGE_MOMENTS).astype(int).tolist())
     pictures = (read_bands(array, bands, Window.of(array.shape), moment) for moment in moments)
     ranges = [value_range(picture) for picture in pictures if np.isfinite(picture).any()]

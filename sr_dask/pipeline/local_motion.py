@@ -11,9 +11,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import zarr
 
 from sr_dask.archive.stack import Stack
+from sr_dask.chunks import ChunkedArray, ensure_array
 from sr_dask.geometry.grid import Window
 from sr_dask.geometry.mesh import Mesh
 from sr_dask.geometry.transforms import zoom
@@ -123,16 +123,8 @@ def _run_round(
     )
     scratch = work / f"{name}-work"
     guide = scratch / "guide"
-    if not (guide / "zarr.json").exists():
-        chunks = (GUIDE_TILE_PX, GUIDE_TILE_PX)
-        zarr.create_array(
-            guide.url,
-            shape=whole.shape,
-            chunks=chunks,
-            dtype="f4",
-            fill_value=np.nan,
-            compressors=None,
-        )
+    chunks = (GUIDE_TILE_PX, GUIDE_TILE_PX)
+    ensure_array(guide, shape=whole.shape, chunks=chunks, dtype="float32", fill_value=np.nan)
     method, halo = None, 0
     if plan.sharp:
         method = MapMethod(
@@ -170,7 +162,7 @@ def _fuse_guide(job: _GuideJob) -> None:
     else:
         image, seen = vote(replace(tile, pixel_size=1))
     core = job.core.within(job.region.window)
-    job.guide.array(writable=True)[job.core.slices] = core.take(np.where(seen, image[0], np.nan))
+    ChunkedArray.at(job.guide).write([], job.core, core.take(np.where(seen, image[0], np.nan)))
 
 
 def _fit_field(job: _FlowJob) -> float:
@@ -196,19 +188,17 @@ def _fit_field(job: _FlowJob) -> float:
     field = dense.at(xy / reduction) * reduction
     if to_guide.displacement is not None:
         field += to_guide.displacement.at(xy + field)
-    job.fields.array(writable=True)[(frame.index, slice(None), *job.nodes.slices)] = np.moveaxis(
-        field, -1, 0
-    )
+    ChunkedArray.at(job.fields).write([frame.index], job.nodes, np.moveaxis(field, -1, 0))
     return float(np.abs(field).max())
 
 
 def _predict(job: _FlowJob, xy: np.ndarray) -> np.ndarray:
     """What the guide says that the frame saw at `xy`; NaN where it does not know."""
-    array, blur = job.guide.array(), job.scene.blurs[job.frame.blur]
+    array, blur = ChunkedArray.at(job.guide), job.scene.blurs[job.frame.blur]
     window = Window.around(np.moveaxis(xy, 0, -1)).padded(blur.radius + 3) & Window.of(array.shape)
     if window.is_empty:
         return np.full(xy.shape[1:], np.nan, np.float32)
-    guide = np.asarray(array[window.slices])
+    guide = array.read([], window)
     known, xy = np.isfinite(guide), xy - window.origin.astype(np.float32)[:, None, None]
     filled = extend(guide[None], known, blur.radius + 2)
     predicted = sample(blur.apply(filled), xy) if job.plan.sharp else interpolate(filled, xy)

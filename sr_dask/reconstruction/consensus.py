@@ -22,7 +22,11 @@ def _ballots(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
     for view in tile.views:
         cells, (values, seen) = view.extent.scaled(1 / tile.cell), view.warped(tile.cell)
         priority = view.priority.dense(cells.shape, tile.cell)[0] * seen
-        _cast(values, priority, view.frame % VOTERS, cells.y0, cells.x0, ballots, votes)
+        seat = view.frame % VOTERS
+        if cells.take(votes[seat]).any():
+            _cast(values, priority, seat, cells.y0, cells.x0, ballots, votes)
+        else:
+            cells.take(ballots[seat])[:], cells.take(votes[seat])[:] = values, priority
     used = votes.max(axis=(1, 2)) > 0
     return (ballots, votes) if used.all() else (ballots[used], votes[used])
 

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sr_dask.imaging.accumulation import Accumulator
 from sr_dask.imaging.blur import Blur
 from sr_dask.imaging.filters import TINY, smooth
-from sr_dask.imaging.sampling import deposit, inside, sample, spread
-from sr_dask.imaging.stencil import Stencil, StencilBuilder
+from sr_dask.imaging.sampling import inside, sample
+from sr_dask.imaging.stencil import Stencil
 from sr_dask.imaging.sweep import Step
 from sr_dask.reconstruction.views import Tile, View
 
@@ -93,26 +94,23 @@ def compare(
 
 def fuse(tile: Tile, image: np.ndarray, loss: Loss) -> DataTerm:
     """Linearise the data term about `image`, with the weights that `loss` gives."""
-    builders: dict[int, StencilBuilder] = {}
+    accumulators: dict[int, Accumulator] = {}
     blurred: dict[int, np.ndarray] = {}
-    pulls: dict[int, np.ndarray] = {}
-    densities, misfit = np.zeros((2, *tile.shape), np.float32), 0.0
+    misfit = 0.0
     for view in tile.views:
         k, blur = view.blur, tile.blurs[view.blur]
-        if k not in builders:
-            builders[k], blurred[k] = StencilBuilder(tile.shape), blur.apply(image)
-            pulls[k] = np.zeros_like(image)
+        if k not in accumulators:
+            accumulators[k], blurred[k] = Accumulator(len(image), tile.shape), blur.apply(image)
         xy, predicted, weight = compare(view, blurred[k], blur.radius + 2)
         residual, weight = loss(view, predicted, view.pixels - predicted, weight)
-        builders[k].add(xy, weight)
-        weighted = residual * weight
-        misfit += float(np.vdot(weighted, residual))
-        spread(weighted, xy, pulls[k])
-        deposit(weight, xy, densities)
-    classes, pull = [], np.zeros_like(image)
-    for k in sorted(builders):
-        stencil = builders.pop(k).build()
-        classes.append((tile.blurs[k], stencil))
-        pull += tile.blurs[k].adjoint(pulls[k])
+        accumulators[k].add(xy, weight, residual)
+        misfit += float(np.vdot(residual * weight, residual))
+
+    classes, pull, densities = [], np.zeros_like(image), np.zeros((2, *tile.shape), np.float32)
+    for k in sorted(accumulators):
+        sums = accumulators.pop(k).sums()
+        classes.append((tile.blurs[k], sums.stencil))
+        pull += tile.blurs[k].adjoint(sums.values)
+        densities += sums.weights
     density, squared_density = smooth(densities, 1.5 * tile.pixel_size)
     return DataTerm(tuple(classes), pull, density, squared_density, misfit)

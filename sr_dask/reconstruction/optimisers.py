@@ -13,12 +13,12 @@ from sr_dask.imaging.sweep import Step, sweep
 from sr_dask.reconstruction.fusion import DataTerm
 
 RELINEARISE_EVERY = 6  # iterations. The prior's weights settle much sooner than the image
-WEAK_ITERATIONS = 12
+WEAK_ITERATIONS = 12  # for planes of little detail. A multiple of the above
 MAX_MOMENTUM = 0.9
 OVERSHOOT = 0.7  # of the last step, which the momentum takes again. It saves a fifth of them
 
 
-class Quadratic(Protocol):
+class Penalty(Protocol):
     """A symmetric matrix on images, such as a `Stencil`."""
 
     @property
@@ -34,40 +34,30 @@ class Quadratic(Protocol):
 def accelerated_descent(
     image: np.ndarray,
     data: DataTerm,
-    prior: Callable[[np.ndarray], Quadratic],
+    prior: Callable[[np.ndarray], Penalty],
     prior_factors: np.ndarray,
     iterations: int,
-    strong_planes: int | None = None,
+    weak_planes: int = 0,
 ) -> np.ndarray:
     """Nesterov's method from `image`, with each pixel's step set by a bound on its curvature.
 
     Plane b is penalised by `prior_factors[b] * prior(image)`. No step depends on a sum over the
     tile, as those of conjugate gradients do, so tiles agree after any number of iterations.
-    Planes after the first `strong_planes` hold little detail, settle sooner, and stop early.
+    The last `weak_planes` hold little detail, settle sooner, and stop early.
     """
     factors = prior_factors.astype(np.float32)
     data_bound = data.bound() + np.float32(1e-12)
     change, ahead, of_data, of_prior = np.zeros((4, *image.shape), np.float32)
     live, data_steps = slice(None), data.steps(ahead, of_data)
     for first in range(0, iterations, RELINEARISE_EVERY):
-        if first == WEAK_ITERATIONS and strong_planes not in (None, len(image)):
-            live = slice(strong_planes)
+        if first == WEAK_ITERATIONS and weak_planes:
+            live = slice(-weak_planes)
             data_steps = data.steps(ahead[live], of_data[live])
         penalty = prior(image + change)
         pull = data.pull[live] - factors[live, None, None] * penalty.apply(image[live])
         bounds = data_bound, penalty.row_sums()
         products = [*data_steps, *penalty.steps(ahead[live], of_prior[live])]
-        advance = partial(
-            _advance,
-            change[live],
-            ahead,
-            pull,
-            of_data,
-            of_prior,
-            *bounds,
-            factors,
-            np.float32(OVERSHOOT),
-        )
+        advance = partial(_advance, change[live], ahead, pull, of_data, of_prior, *bounds, factors)
         momenta = [
             np.float32(min((n + 1) / (n + 2), MAX_MOMENTUM))
             for n in range(first, min(first + RELINEARISE_EVERY, iterations))
@@ -87,7 +77,6 @@ def _advance(
     data_bound: np.ndarray,
     prior_bound: np.ndarray,
     factors: np.ndarray,
-    overshoot: np.float32,
     momentum: np.float32,
     top: int,
     end: int,
@@ -99,7 +88,7 @@ def _advance(
             for x in range(change.shape[2]):
                 descent = pull[b, y, x] - of_data[b, y, x] - factor * of_prior[b, y, x]
                 new = ahead[b, y, x] + descent / (data_bound[y, x] + factor * prior_bound[y, x])
-                stride = new - change[b, y, x] + overshoot * (new - ahead[b, y, x])
+                stride = new - change[b, y, x] + np.float32(OVERSHOOT) * (new - ahead[b, y, x])
                 ahead[b, y, x] = new + momentum * stride
                 change[b, y, x] = new
             of_data[b, y] = 0

@@ -6,6 +6,8 @@ frames, only the lowest n / pixel_size² of all frequencies can be measured, wha
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from sr_dask.geometry.mesh import Mesh
@@ -30,16 +32,7 @@ def posterior_variance(
     frames determine. The estimate holds only part of the ground's gradient. So the prior's variance
     is the energy over that part, which in turn depends on the prior.
     """
-    f = np.fft.fftfreq(FREQUENCIES)
-    spline = np.sinc(f) ** 3
-    steps = 2 - 2 * np.cos(2 * np.pi * f)
-    roughness = np.add.outer(steps, steps).ravel()
-    order = np.argsort(roughness, kind="stable")[1:]  # the mean itself is always well known
-    response = (blur.response(FREQUENCIES) * np.outer(spline, spline)).ravel()[order] ** 2
-    measured = np.arange(len(order)) / len(order) < np.maximum(SHARES, 0.02)[:, None]
-    data = np.exp(LOG_RATIOS)[:, None] * (measured * response)[:, None]
-    precision = data + roughness[order]
-    table = Mesh(np.array([np.mean(top / precision, axis=2) for top in (1, data)], np.float32), 1)
+    table = _table(tuple(blur.response(FREQUENCIES).ravel()))
     where = np.empty((*energies.shape, 2))
     where[..., 1], kept = measurable * (len(SHARES) - 1), np.array(0.4)
     for _ in range(2):
@@ -48,3 +41,18 @@ def posterior_variance(
         variance, kept = np.moveaxis(table.at(where), -1, 0)
     unmodelled = MODEL_ERROR + BLUR_ERROR * (max(blur.variance, 0) / pixel_size) ** 2
     return (MARGIN * variance * prior_variance + unmodelled * energies).astype(np.float32)
+
+
+@lru_cache(maxsize=16)
+def _table(transfer: tuple[float, ...]) -> Mesh:
+    """Over `LOG_RATIOS` and `SHARES`: the variance, and the share of the gradient that is kept."""
+    f = np.fft.fftfreq(FREQUENCIES)
+    spline = np.sinc(f) ** 3
+    steps = 2 - 2 * np.cos(2 * np.pi * f)
+    roughness = np.add.outer(steps, steps).ravel()
+    order = np.argsort(roughness, kind="stable")[1:]  # the mean itself is always well known
+    response = (transfer * np.outer(spline, spline).ravel())[order] ** 2
+    measured = np.arange(len(order)) / len(order) < np.maximum(SHARES, 0.02)[:, None]
+    data = np.exp(LOG_RATIOS)[:, None] * (measured * response)[:, None]
+    precision = data + roughness[order]
+    return Mesh(np.array([np.mean(top / precision, axis=2) for top in (1, data)], np.float32), 1)

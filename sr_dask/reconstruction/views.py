@@ -48,16 +48,22 @@ class View:
 
     def seen(self) -> np.ndarray:
         """Which pixels of the extent lie in an unmasked pixel of the frame."""
-        valid = self.weight > 0
-        if valid.all() and inside(self.from_tile.corners(self.extent.shape), valid.shape, 0).all():
+        if self._sees_all():
             return np.ones(self.extent.shape, bool)
-        return look_up(valid, self.from_tile.dense(self.extent.shape))
+        return look_up(self.weight > 0, self.from_tile.dense(self.extent.shape))
 
     def warped(self, cell: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Bicubic values over the extent in squares of `cell` pixels, and which the frame sees."""
         shape = self.extent.scaled(1 / cell).shape
-        xy, valid = self.from_tile.dense(shape, cell), self.weight > 0
+        xy = self.from_tile.dense(shape, cell)
+        if self._sees_all():
+            return interpolate(self.pixels, xy), np.ones(shape, bool)
+        valid = self.weight > 0
         return interpolate(extend(self.pixels, valid, 2), xy), look_up(valid, xy)
+
+    def _sees_all(self) -> bool:
+        corners = self.from_tile.corners(self.extent.shape)
+        return bool(inside(corners, self.weight.shape, 0).all() and self.weight.min() > 0)
 
 
 @dataclass(frozen=True)
@@ -120,3 +126,8 @@ class _Changed:
 def cell_size(pixel_size: float) -> int:
     """Whole tile pixels to a frame pixel. A tile's edges lie on multiples of it."""
     return max(int(pixel_size + 0.25), 1)
+
+
+def in_tile_px(frame_px: float, pixel_size: float) -> int:
+    """A halo's width. Frames finer than the tile need no less than frames of its own size."""
+    return round(frame_px * max(pixel_size, 1))

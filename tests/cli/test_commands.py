@@ -73,7 +73,7 @@ def writes(monkeypatch):
     counts, opened = Counter(), store.Draft.__getitem__
 
     def counted(draft, path):
-        if path == "uncertainty" and not counts["finishing"]:
+        if path == "coverage" and not counts["finishing"]:
             if 0 < counts["limit"] <= counts["tiles"]:
                 raise OSError("No space left on device")
             counts["tiles"] += 1

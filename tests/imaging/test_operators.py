@@ -1,12 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
-from sr_dask.imaging.blur import Psf
+from sr_dask.imaging.accumulation import Accumulator
+from sr_dask.imaging.blur import Blur, Psf
+from sr_dask.imaging.filters import smooth
 from sr_dask.imaging.sampling import interpolate, sample, spread
-from sr_dask.imaging.stencil import StencilBuilder
 
-SHAPE = (23, 59)  # more than one run of the stencil's kernel
+SHAPE = (23, 59)  # rows of several vectors, and a part of one
 
 
 def noise(*shape, seed=0):
@@ -19,9 +22,9 @@ def positions(margin, seed=1):
 
 
 def fused(xy, weight):
-    builder = StencilBuilder(SHAPE)
-    builder.add(xy, weight)
-    return builder.build()
+    accumulator = Accumulator(1, SHAPE)
+    accumulator.add(xy, weight, weight[None])
+    return accumulator.sums().stencil
 
 
 def test_sampling_equals_its_plain_twin():
@@ -42,6 +45,43 @@ def test_stencil_equals_sampling_weighting_and_spreading():
     plain = np.zeros_like(image)
     spread(sample(image, xy) * weight, xy, plain)
     np.testing.assert_allclose(fused(xy, weight).apply(image), plain, atol=1e-5)
+
+
+@pytest.mark.parametrize("bands", [1, 3, 5])
+def test_accumulated_values_and_weights_equal_their_plain_twins(bands):
+    accumulator = Accumulator(bands, SHAPE)
+    values, weights = np.zeros((bands, *SHAPE), "float32"), np.zeros((2, *SHAPE))
+    for seed in range(19):
+        xy, weight = positions(1, seed), np.abs(noise(31, 37, seed=seed))
+        own = noise(bands, 31, 37, seed=seed + 100)
+        accumulator.add(xy, weight, own)
+        spread(own * weight, xy, values)
+        for plane, power in zip(weights, (1, 2), strict=True):
+            np.add.at(plane, tuple(xy[::-1].astype(int)), weight**power)
+    np.testing.assert_allclose(accumulator.sums().values, values, atol=1e-4)
+    np.testing.assert_allclose(accumulator.sums().weights, weights, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3), (5, 16), (9, 32), (7, 33), (11, 83)])
+def test_separable_filters_equal_their_plain_twins_at_any_width(shape):
+    image, taps = noise(2, *shape), np.array([0.1, 0.5, 0.2, -0.3, 0.4], "float32")
+    plain = ndimage.convolve(image, np.outer(taps, taps)[None], mode="constant")
+    np.testing.assert_allclose(Blur(taps).apply(image), plain, atol=1e-5)
+    plain = ndimage.gaussian_filter(image, 2.0, radius=5, axes=(1, 2))
+    np.testing.assert_allclose(smooth(image, 2.0), plain, atol=1e-5)
+
+
+def test_vector_kernels_use_nothing_beyond_their_arrays():
+    def walled(values):
+        room = np.full(values.size + 400, np.nan, "float32")
+        room[200:-200] = values.ravel()
+        return room[200:-200].reshape(values.shape)
+
+    image, xy = walled(noise(1, *SHAPE)), positions(-3)
+    stencil = fused(xy, np.abs(noise(31, 37)))
+    stencil = replace(stencil, entries=walled(stencil.entries))
+    for found in (stencil.apply(image), smooth(image, 3.0), sample(image, xy)):
+        assert np.isfinite(found).all()
 
 
 def test_stencil_is_symmetric_and_below_its_row_sums():

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from sr_dask.imaging import sweep
+from sr_dask.imaging.accumulation import Accumulator
 from sr_dask.imaging.blur import Blur
-from sr_dask.imaging.stencil import StencilBuilder
 from sr_dask.reconstruction import optimisers
 from sr_dask.reconstruction.fusion import DataTerm
 from sr_dask.reconstruction.priors import StructurePrior
@@ -15,11 +15,12 @@ def data_term(rng):
     """Two classes: a lopsided separable blur, and a whole kernel of another size."""
     classes = []
     for taps in (rng.random(9), rng.random((5, 5))):
-        builder = StencilBuilder(SHAPE)
+        accumulator = Accumulator(1, SHAPE)
         for _ in range(11):
             xy = rng.random((2, 30, 9)) * np.array(SHAPE[::-1])[:, None, None]
-            builder.add(xy.astype("float32"), rng.random((30, 9), "float32"))
-        classes.append((Blur((taps / taps.sum()).astype("float32")), builder.build()))
+            weight = rng.random((30, 9), "float32")
+            accumulator.add(xy.astype("float32"), weight, weight[None])
+        classes.append((Blur((taps / taps.sum()).astype("float32")), accumulator.sums().stencil))
     pull, ones = rng.normal(size=(2, *SHAPE)).astype("float32"), np.ones(SHAPE, "float32")
     return DataTerm(tuple(classes), pull, ones, ones, 0.0)
 

@@ -22,7 +22,7 @@ from sr_dask.reconstruction.views import Method
 def _map(problem: Problem) -> Method:
     if problem.settings.prior or problem.settings.loss:
         return ClassicMap.of(problem)
-    return MapMethod.of(problem.settings, problem.model)
+    return MapMethod.of(problem.model)
 
 
 METHODS: dict[str, Callable[[Problem], Method | Sequential]] = {

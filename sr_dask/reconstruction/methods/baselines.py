@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from sr_dask.reconstruction.stacking import average, median, resampled, shift_and_add
-from sr_dask.reconstruction.views import Estimate, Tile
+from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 8  # as far as a hole is filled from
 
 
 class _Direct:
     def halo(self, pixel_size: float) -> int:
-        return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
+        return in_tile_px(HALO_FRAME_PX, pixel_size)
 
 
 class Average(_Direct):

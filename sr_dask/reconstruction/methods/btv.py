@@ -13,7 +13,7 @@ from sr_dask.reconstruction.descent import minimise
 from sr_dask.reconstruction.fidelity import frames_term, fused_term, l1
 from sr_dask.reconstruction.problem import Problem
 from sr_dask.reconstruction.stacking import median, shift_and_add
-from sr_dask.reconstruction.views import Estimate, Tile
+from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 20
 ITERATIONS = 48
@@ -40,7 +40,7 @@ class Btv:
         return cls(problem.detail, prior_weight(problem, WEIGHT), iterations)
 
     def halo(self, pixel_size: float) -> int:
-        return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
+        return in_tile_px(HALO_FRAME_PX, pixel_size)
 
     def solve(self, tile: Tile) -> Estimate:
         prior = bilateral_total_variation(self.detail, tile.pixel_size, self.weight)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,7 +12,7 @@ from sr_dask.reconstruction.descent import Quadratic, Term, minimise
 from sr_dask.reconstruction.fidelity import LOSSES, frames_term, huber, l2
 from sr_dask.reconstruction.problem import Problem
 from sr_dask.reconstruction.stacking import median
-from sr_dask.reconstruction.views import Estimate, Tile
+from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 20
 ITERATIONS = 60
@@ -37,7 +36,7 @@ class ClassicMap:
         return cls(prior, loss, problem.detail, problem.strength)
 
     def halo(self, pixel_size: float) -> int:
-        return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
+        return in_tile_px(HALO_FRAME_PX, pixel_size)
 
     def solve(self, tile: Tile) -> Estimate:
         start = median(tile)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from sr_dask.imaging.blur import Blur
 from sr_dask.imaging.filters import erode
 from sr_dask.reconstruction.problem import Problem
 from sr_dask.reconstruction.stacking import average, resampled
-from sr_dask.reconstruction.views import Estimate, Tile, View
+from sr_dask.reconstruction.views import Estimate, Tile, View, in_tile_px
 
 HALO_FRAME_PX = 12
 RADIUS_PX = 2
@@ -52,7 +51,7 @@ class ConstantModulus:
         return cls(tuple(problem.motions))
 
     def halo(self, pixel_size: float) -> int:
-        return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
+        return in_tile_px(HALO_FRAME_PX, pixel_size)
 
     def learn(self, tile: Tile) -> np.ndarray:
         mean = average(tile)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 from sr_dask.reconstruction.colour import ColourPrior
@@ -10,7 +9,7 @@ from sr_dask.reconstruction.descent import minimise
 from sr_dask.reconstruction.fidelity import bayer_term, frames_term, l1
 from sr_dask.reconstruction.problem import Problem
 from sr_dask.reconstruction.stacking import median
-from sr_dask.reconstruction.views import Estimate, Tile
+from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 20
 ITERATIONS = 60
@@ -36,7 +35,7 @@ class Color:
         return cls(ColourPrior.of(problem), problem.cfa, problem.settings.iterations or ITERATIONS)
 
     def halo(self, pixel_size: float) -> int:
-        return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
+        return in_tile_px(HALO_FRAME_PX, pixel_size)
 
     def solve(self, tile: Tile) -> Estimate:
         data = bayer_term(tile, self.cfa, l1) if self.cfa else frames_term(tile, l1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -16,7 +15,7 @@ from sr_dask.reconstruction.descent import Term, minimise
 from sr_dask.reconstruction.fidelity import fused_term, l2
 from sr_dask.reconstruction.problem import Problem
 from sr_dask.reconstruction.stacking import continued, hits, resampled
-from sr_dask.reconstruction.views import Tile, View
+from sr_dask.reconstruction.views import Tile, View, in_tile_px
 
 HALO_FRAME_PX = 16
 ITERATIONS = 18
@@ -73,7 +72,7 @@ class Dynamic:
         )
 
     def halo(self, pixel_size: float) -> int:
-        return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
+        return in_tile_px(HALO_FRAME_PX, pixel_size)
 
     def moments(self, tile: Tile) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         blur, priors = at_pixel_centres(tile.blurs[self.blur]), self._priors(tile.pixel_size)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ from sr_dask.imaging.forward import FrameOperator
 from sr_dask.imaging.sampling import inside, sample
 from sr_dask.reconstruction.problem import Problem
 from sr_dask.reconstruction.stacking import average
-from sr_dask.reconstruction.views import Estimate, Tile
+from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 20
 ITERATIONS = 10
@@ -50,7 +49,7 @@ class BackProjection:
     def halo(self, pixel_size: float) -> int:
         # What the edge disturbs spreads inward as by diffusion.
         reach = HALO_FRAME_PX * max(self.iterations / ITERATIONS, 1) ** 0.25
-        return math.ceil(reach * max(pixel_size, 1))
+        return in_tile_px(reach, pixel_size)
 
     def solve(self, tile: Tile) -> Estimate:
         images = self.iterates(tile, average(tile))

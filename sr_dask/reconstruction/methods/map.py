@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,8 +15,7 @@ from sr_dask.reconstruction.fusion import DataTerm, fuse
 from sr_dask.reconstruction.optimisers import accelerated_descent
 from sr_dask.reconstruction.priors import StructurePrior
 from sr_dask.reconstruction.uncertainty import posterior_variance
-from sr_dask.reconstruction.views import Estimate, Tile
-from sr_dask.settings import Settings
+from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 12
 PRIOR_WEIGHT = 0.8  # for each frame pixel, at strength 1
@@ -46,12 +44,12 @@ class MapMethod:
     iterations: int = ITERATIONS
 
     @classmethod
-    def of(cls, settings: Settings, model: LayerModel) -> MapMethod:
+    def of(cls, model: LayerModel) -> MapMethod:
         leniency = AGREEING_LENIENCY if model.frames_agree else LENIENCY
         return cls(*model.components(), model.strength, model.scatter, leniency)
 
     def halo(self, pixel_size: float) -> int:
-        return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
+        return in_tile_px(HALO_FRAME_PX, pixel_size)
 
     def solve(self, tile: Tile) -> Estimate:
         tile = self.rotated(tile)
@@ -81,8 +79,8 @@ class MapMethod:
             share, LEAST_PRIOR_SHARE
         )
         prior = partial(StructurePrior(detail).linearise, strength=strength)
-        strong = int(np.sum(detail >= WEAK_DETAIL * detail[0]))
-        return accelerated_descent(image, data, prior, 1 / detail**2, iterations, strong)
+        weak = int(np.sum(detail < WEAK_DETAIL * detail[0]))
+        return accelerated_descent(image, data, prior, 1 / detail**2, iterations, weak)
 
     def _variance(self, tile: Tile, image: np.ndarray, data: DataTerm) -> np.ndarray:
         """Of each plane, on cells of about a frame pixel."""

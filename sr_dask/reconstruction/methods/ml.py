@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ from sr_dask.reconstruction.descent import conjugate_gradients
 from sr_dask.reconstruction.fusion import fuse
 from sr_dask.reconstruction.problem import Problem, Unconverged
 from sr_dask.reconstruction.stacking import average
-from sr_dask.reconstruction.views import Estimate, Tile
+from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 32
 MOST_ITERATIONS = 1000
@@ -34,7 +33,7 @@ class MaximumLikelihood:
         return cls(problem.settings.iterations or MOST_ITERATIONS)
 
     def halo(self, pixel_size: float) -> int:
-        return math.ceil(HALO_FRAME_PX * max(pixel_size, 1))
+        return in_tile_px(HALO_FRAME_PX, pixel_size)
 
     def solve(self, tile: Tile) -> Estimate:
         start = average(tile)

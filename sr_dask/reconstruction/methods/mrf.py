@@ -18,7 +18,7 @@ from sr_dask.reconstruction.fidelity import l2
 from sr_dask.reconstruction.line_fields import anneal, graduate
 from sr_dask.reconstruction.problem import Problem
 from sr_dask.reconstruction.stacking import average
-from sr_dask.reconstruction.views import Estimate, Tile
+from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 24
 ITERATIONS = 60
@@ -71,7 +71,7 @@ class Mrf:
         )
 
     def halo(self, pixel_size: float) -> int:
-        return math.ceil((HALO_FRAME_PX + 4 * max(self.defocus)) * pixel_size)
+        return in_tile_px(HALO_FRAME_PX + 4 * max(self.defocus), pixel_size)
 
     def at(self, window: Window) -> Mrf:
         return replace(self, origin=(window.x0, window.y0))

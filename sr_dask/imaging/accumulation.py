@@ -1,0 +1,137 @@
+"""Sums over the samples of all frames, in memory that does not grow with their number."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from sr_dask.geometry.grid import Shape
+from sr_dask.imaging.lanes import LANES, load, store
+from sr_dask.imaging.sampling import spline_row, spread
+from sr_dask.imaging.stencil import Stencil
+
+OFFSETS = np.array([(i, j) for i in range(3) for j in range(-2, 3) if (i, j) >= (0, 0)])
+"""(rows, columns) from a pixel to the neighbours whose entries it holds. The rest is symmetry."""
+
+ENTRIES = len(OFFSETS)
+RIDERS = LANES - ENTRIES  # bands whose values fill the lanes that a pixel's entries leave free
+# Frames that face the same way touch the same pixels. So this many are added together, in strips
+# of so many rows that those pixels stay in a second-level cache of 1 MiB.
+FRAMES_TOGETHER, ROWS_TOGETHER = 16, 6
+CACHE_LINE = 64  # bytes
+
+
+def _selectors() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which lanes hold a neighbour n rows down, n - 2 columns across, and the n-th band."""
+    down, across, band = (np.zeros((n, LANES), np.float32) for n in (3, 5, RIDERS))
+    down[OFFSETS[:, 0], range(ENTRIES)] = across[OFFSETS[:, 1] + 2, range(ENTRIES)] = 1
+    across[:, ENTRIES:], band[:, ENTRIES:] = 1, np.eye(RIDERS)
+    return down, across, band
+
+
+_DOWN, _ACROSS, _BAND = _selectors()
+
+
+@dataclass(frozen=True)
+class Sums:
+    """For B-spline sampling S: `stencil` is `sum(S.T W S)`, and `values` is `sum(S.T W values)`.
+
+    `weights` holds the sum of the weights that fall in each pixel, and that of their squares.
+    """
+
+    stencil: Stencil
+    values: np.ndarray
+    weights: np.ndarray
+
+
+class Accumulator:
+    """Adds up weighted samples of an image of `bands` planes."""
+
+    def __init__(self, bands: int, shape: Shape) -> None:
+        # A sample touches all sums of a few pixels, so each pixel's fill one cache line.
+        size = shape[0] * shape[1] * LANES
+        room = np.zeros(size + LANES, np.float32)
+        start = -room.ctypes.data % CACHE_LINE // room.itemsize
+        self._pixels = room[start : start + size].reshape(*shape, LANES)
+        self._values = np.zeros((bands, *shape), np.float32)
+        self._weights = np.zeros((2, *shape), np.float32)
+        self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def add(self, xy: np.ndarray, weight: np.ndarray, values: np.ndarray) -> None:
+        """Samples within one pixel of the border are left out."""
+        if len(values) > RIDERS:
+            spread(values[RIDERS:] * weight, xy, self._values[RIDERS:])
+        self._waiting.append((xy, weight, np.ascontiguousarray(values[:RIDERS])))
+        if len(self._waiting) == FRAMES_TOGETHER:
+            self._flush()
+
+    def sums(self) -> Sums:
+        self._flush()
+        entries = np.empty((ENTRIES, *self._pixels.shape[:2]), np.float32)
+        _to_planes(self._pixels, entries, self._values[:RIDERS])
+        return Sums(Stencil(entries, OFFSETS), self._values, self._weights)
+
+    def _flush(self) -> None:
+        for top in range(
+            0, max((xy.shape[1] for xy, *_ in self._waiting), default=0), ROWS_TOGETHER
+        ):
+            for samples in self._waiting:
+                _accumulate(*samples, top, top + ROWS_TOGETHER, self._pixels, self._weights)
+        self._waiting.clear()
+
+
+@njit(cache=True, nogil=True)
+def _accumulate(
+    xy: np.ndarray,
+    weight: np.ndarray,
+    values: np.ndarray,
+    top: int,
+    bottom: int,
+    pixels: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """Each of a sample's nine pixels gets one vector: the product of a column's and a row's."""
+    (height, width, _), columns = pixels.shape, weight.shape[1]
+    u, v = np.empty((3, columns), np.float32), np.empty((3, columns), np.float32)
+    corners, totals = np.empty(columns, np.intp), weights.reshape(2, -1)
+    level, below, lowest = load(_DOWN, 0), load(_DOWN, LANES), load(_DOWN, 2 * LANES)
+    far_left, left, own = load(_ACROSS, 0), load(_ACROSS, LANES), load(_ACROSS, 2 * LANES)
+    right, far_right = load(_ACROSS, 3 * LANES), load(_ACROSS, 4 * LANES)
+    for row in range(top, min(bottom, len(weight))):
+        spline_row(xy, row, height, width, u, v, corners)
+        for n in range(columns):
+            w, u0, u1, u2, corner = weight[row, n], u[0, n], u[1, n], u[2, n], corners[n]
+            if w == 0 or u1 == 0:
+                continue
+            riders = values[0, row, n] * load(_BAND, 0)
+            for b in range(1, len(values)):
+                riders += values[b, row, n] * load(_BAND, b * LANES)
+            across = (
+                u0 * (u0 * own + u1 * right + u2 * far_right),
+                u1 * (u0 * left + u1 * own + u2 * right),
+                u2 * (u0 * far_left + u1 * left + u2 * own),
+            )
+            v0, v1, v2 = v[0, n], v[1, n], v[2, n]
+            down = (
+                w * v0 * (riders + v0 * level + v1 * below + v2 * lowest),
+                w * v1 * (riders + v1 * level + v2 * below),
+                w * v2 * (riders + v2 * level),
+            )
+            for i in range(3):
+                for j in range(3):
+                    at = (corner + i * width + j) * LANES
+                    store(pixels, at, at + LANES, load(pixels, at) + down[i] * across[j])
+            middle = np.uint64(corner + width + 1)
+            totals[0, middle] += w
+            totals[1, middle] += w * w
+
+
+@njit(cache=True, nogil=True)
+def _to_planes(pixels: np.ndarray, entries: np.ndarray, values: np.ndarray) -> None:
+    for y in range(pixels.shape[0]):
+        for k in range(ENTRIES + len(values)):
+            row = entries[k, y] if k < ENTRIES else values[k - ENTRIES, y]
+            for x in range(len(row)):
+                row[x] = pixels[y, x, k]

@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 
 from sr_dask.geometry.grid import Shape
-from sr_dask.imaging.lanes import LANES, load, store
+from sr_dask.imaging.lanes import LANES, aligned, load, store
 from sr_dask.imaging.sampling import spline_row, spread
 from sr_dask.imaging.stencil import Stencil
 
@@ -20,7 +20,6 @@ RIDERS = LANES - ENTRIES  # bands whose values fill the lanes that a pixel's ent
 # Frames that face the same way touch the same pixels. So this many are added together, in strips
 # of so many rows that those pixels stay in a second-level cache of 1 MiB.
 FRAMES_TOGETHER, ROWS_TOGETHER = 16, 6
-CACHE_LINE = 64  # bytes
 
 
 def _selectors() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -51,10 +50,7 @@ class Accumulator:
 
     def __init__(self, bands: int, shape: Shape) -> None:
         # A sample touches all sums of a few pixels, so each pixel's fill one cache line.
-        size = shape[0] * shape[1] * LANES
-        room = np.zeros(size + LANES, np.float32)
-        start = -room.ctypes.data % CACHE_LINE // room.itemsize
-        self._pixels = room[start : start + size].reshape(*shape, LANES)
+        self._pixels = aligned((*shape, LANES), np.zeros)
         self._values = np.zeros((bands, *shape), np.float32)
         self._weights = np.zeros((2, *shape), np.float32)
         self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
@@ -69,7 +65,7 @@ class Accumulator:
 
     def sums(self) -> Sums:
         self._flush()
-        entries = np.empty((ENTRIES, *self._pixels.shape[:2]), np.float32)
+        entries = aligned((ENTRIES, *self._pixels.shape[:2]))
         _to_planes(self._pixels, entries, self._values[:RIDERS])
         return Sums(Stencil(entries, OFFSETS), self._values, self._weights)
 

@@ -8,10 +8,12 @@ not checked for bounds. Lanes add and multiply with each other and with numbers.
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -25,6 +27,14 @@ _INT = ir.IntType(32)
 _ALIGNMENT = 4  # bytes: no more than a single value has
 # numba passes the first argument, and a kernel the others.
 _operation: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
+
+
+def aligned(shape: tuple[int, ...], make: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
+    """An array that starts on a cache line. A vector that straddles two takes twice as long."""
+    size = math.prod(shape)
+    room = make(size + LANES, np.float32)
+    start = -(room.ctypes.data // room.itemsize) % LANES
+    return room[start : start + size].reshape(shape)
 
 
 class _Lanes(types.Type):

@@ -141,7 +141,7 @@ def _calibrate_layer(
         model = replace(model, frame_noise={} if settings.noise else model.frame_noise)
         if estimation.is_uneven(model):  # what blur and noise explain is no disagreement
             found = probe("scatter", _probe_noise, model, _deepest)
-            model = estimation.with_noise(model, found, None)
+            model = estimation.with_scatter_if_explained(model, found)
     model = cautious(model)
     model = replace(model, strength=settings.strength or UNTESTED_STRENGTH)
     # Past a cutoff both halves would keep their start, and so seem to agree.

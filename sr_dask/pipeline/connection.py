@@ -24,6 +24,13 @@ CLOSE_S = 5
 _LOCAL_CONFIG = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.limit": "1h",
+    # At their defaults, Dask's timers take a tenth of a core from the workers.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "250ms",
+    "distributed.scheduler.active-memory-manager.start": False,
     "distributed.comm.require-encryption": False,  # nothing leaves the machine
 }
 

@@ -24,7 +24,9 @@ SHARED_ERROR = 16.0  # noise variances for each unit of scatter: such errors do 
 MOST_SHARED_ERROR = 4.0
 MOST_TEXTURE_SHARE = 0.1  # more than this is local, and the robust weights see to it there
 BLUR_DOUBT = 200.0  # evidence at which half of a frame's measured extra blur is believed
+MOST_MEASURED_BLUR = 0.7  # frame px²
 UNEVEN_BLUR = 0.1  # frame px²
+MOST_UNEXPLAINED = 0.5
 LEAST_VARIANCE = 0.5  # of one frame, over the stack's
 BLUR_CAUTION = 4.5  # the blur that is undone falls by this much for each unit of scatter
 CUTOFF_RANGE = (0.6, 0.8)  # cycles a frame pixel
@@ -100,13 +102,29 @@ def with_frames(
         by_itself = 1 + (apparent[k] ** 2 - usual**2) / model.noise**2
         agreed = np.median([by_others, by_itself, np.ones_like(by_itself)], axis=0)
         noise[k] = model.noise * np.sqrt(np.maximum(agreed, LEAST_VARIANCE))
-    blur = {k: float(top / (bottom + BLUR_DOUBT)) for k, (top, bottom) in sums.items()}
+    blur = {k: _unsaturated(top / (bottom + BLUR_DOUBT)) for k, (top, bottom) in sums.items()}
     return replace(model, frame_noise=noise, frame_blur=blur)
+
+
+def _unsaturated(measured: float) -> float:
+    """The probe takes blur as linear in its variance. But detail that is gone cannot fade further,
+    so on the frequencies that it sees, a variance v measures as about v / (1 + v)."""
+    measured = min(measured, MOST_MEASURED_BLUR)
+    return float(measured / (1 - measured))
 
 
 def is_uneven(model: LayerModel) -> bool:
     """Whether some frames are clearly blurrier or sharper than the rest."""
     return any(abs(variance) > UNEVEN_BLUR for variance in model.frame_blur.values())
+
+
+def with_scatter_if_explained(model: LayerModel, probes: Sequence[NoiseProbe]) -> LayerModel:
+    """The scatter that is left once each frame has its own blur, if blur explains most of it.
+
+    A blur for each frame also soaks up a part of other differences, such as those of season.
+    """
+    rest = with_noise(model, probes, None)
+    return rest if rest.scatter[1] <= MOST_UNEXPLAINED * model.scatter[1] else model
 
 
 def best_strength(probes: Sequence[HalvesProbe]) -> float:

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from sr_dask.geometry.maps import Placement, lens_factor
 from sr_dask.geometry.transforms import GENERATORS, centring, project
 from sr_dask.registration.links import Link
+from sr_dask.registration.sparse_solve import solve_symmetric
 
 MAX_ITERATIONS = 30
 GENTLE_ITERATIONS = 4  # with a convex loss, so that a loop closes before its ties count as outliers
@@ -284,6 +284,5 @@ def _assemble(
 
 
 def _solve(normal: sparse.csc_array, gradient: np.ndarray, damping: float) -> np.ndarray:
-    damped = (normal + sparse.diags_array(damping + 1e-14 * normal.diagonal())).tocsc()
-    options = {"SymmetricMode": True}
-    return -splu(damped, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve(gradient)
+    damped = normal + sparse.diags_array(damping + 1e-14 * normal.diagonal())
+    return -solve_symmetric(damped, gradient)

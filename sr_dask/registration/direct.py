@@ -15,7 +15,7 @@ from sr_dask.geometry.transforms import GENERATORS, MODEL_SIZES, centring, proje
 from sr_dask.imaging.filters import band_pass, erode, reduce, robust_sigma
 from sr_dask.imaging.sampling import inside, look_up, sample
 from sr_dask.registration.links import Link
-from sr_dask.registration.photometry import compare_brightness
+from sr_dask.registration.overlaps import compare_brightness
 from sr_dask.registration.preview import Preview
 from sr_dask.registration.ties import Ties
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from sr_dask.geometry.transforms import MODEL_SIZES, fit, project
 from sr_dask.registration.features import Features, match
-from sr_dask.registration.photometry import Samples, compare_brightness
+from sr_dask.registration.overlaps import Samples, compare_brightness
 from sr_dask.registration.preview import Preview
 from sr_dask.registration.ties import PointMap, Ties, coarse_shift, measure_ties, overlaid
 

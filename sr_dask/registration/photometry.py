@@ -9,17 +9,13 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from sr_dask.geometry.grid import Shape
-from sr_dask.geometry.transforms import centring, project
-from sr_dask.imaging.filters import band_pass, reduce, robust_sigma
+from sr_dask.imaging.filters import robust_sigma
 from sr_dask.records import Array
-from sr_dask.registration.preview import Preview
-from sr_dask.registration.ties import PointMap, overlaid
+from sr_dask.registration.overlaps import CELLS, Samples
+from sr_dask.registration.sparse_solve import solve_symmetric
 
-CELLS = 64  # about this many samples from each overlap
-MIN_CORRELATION = 0.7  # of a cell's texture in the two frames: below it, cloud or changed ground
 CELLS_ALIKE = 16  # cells of one overlap err together, so this many count as one
 GAIN_SIGMA = 0.7  # of the weak prior on log gain that stops a long survey from drifting
 VIGNETTE_SIGMA = 0.5
@@ -29,24 +25,6 @@ OFFSET_SIGMA = 0.5  # and of that on the offset
 PRIOR_KNEE = 0.1  # of a prior's sigma
 MOST_SOFTENING = 5.0  # past it a prior is quadratic again, or haze could grow along a survey
 MAX_GAIN = 8.0
-
-
-@dataclass(frozen=True)
-class Samples:
-    """Cells that two frames share. The first axis of each array is the frame.
-
-    `mean` and `contrast` are (2, cells, bands), and `alike` (cells, bands) says where the two
-    show the same texture. `place` (2, cells, 2) has 0 at a frame's centre and its corners 1 away.
-    """
-
-    mean: Array
-    contrast: Array
-    place: Array
-    alike: Array
-
-    @property
-    def squared_radius(self) -> np.ndarray:
-        return np.minimum(np.sum(self.place**2, axis=-1), 1)
 
 
 @dataclass(frozen=True)
@@ -76,40 +54,6 @@ def vignetting(terms: Sequence[float], shape: Shape, xy: np.ndarray) -> np.ndarr
 
 def _falloff(terms: Sequence[float] | np.ndarray, squared_radius: np.ndarray) -> np.ndarray:
     return np.exp(squared_radius * (terms[0] + terms[1] * squared_radius))
-
-
-def compare_brightness(a: Preview, b: Preview, a_to_b: PointMap) -> Samples:
-    """Sample the overlap of two frames, given the map between their full-size pixels."""
-
-    def small(xy: np.ndarray) -> np.ndarray:
-        return a_to_b(xy * a.thumbnail_reduction) / b.thumbnail_reduction
-
-    # Bands of different layers have their own masks. One mask for all gives one overlap.
-    first, second = (
-        np.where(np.isfinite(p.thumbnail).all(axis=0), p.thumbnail, np.nan) for p in (a, b)
-    )
-    planes = [both for p, q in zip(first, second, strict=True) if (both := overlaid(p, q, small))]
-    if not planes:
-        none = np.empty((2, 0, len(first)), np.float32)
-        return Samples(none, none, np.empty((2, 0, 2)), none[0] > 0)
-    pair, window = np.array([both[:2] for both in planes]).swapaxes(0, 1), planes[0][2]
-    pair[:, :, ~np.isfinite(pair).all(axis=(0, 1))] = np.nan
-    cell = max(int(np.sqrt(np.isfinite(pair[0, 0]).sum() / CELLS)), 6)
-    mean = reduce(pair, cell)
-    detail = band_pass(pair, 1.0, 4.0)
-    energy, product = reduce(detail**2, cell), reduce(detail[0] * detail[1], cell)
-    keep = np.isfinite(mean).all(axis=(0, 1))
-    here = (np.argwhere(keep)[:, ::-1] + 0.5) * cell + window.origin
-    places = [
-        project(centring(p.thumbnail.shape[1:]), xy) for p, xy in ((a, here), (b, small(here)))
-    ]
-    alike = product > MIN_CORRELATION * np.sqrt(energy[0]) * np.sqrt(energy[1])
-    return Samples(
-        mean[..., keep].swapaxes(1, 2),
-        np.sqrt(energy[..., keep]).swapaxes(1, 2),
-        np.array(places, np.float32),
-        alike[:, keep].T,
-    )
 
 
 def adjust_brightness(
@@ -296,11 +240,8 @@ def _robust_solve(
     weights, firmness = 1 / error**2, prior_sigmas**-2.0
     for _ in range(6):
         prior = sparse.diags_array(firmness)
-        normal = (design.T @ (sparse.diags_array(weights) @ design) + prior).tocsc()
-        factors = splu(
-            normal, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
-        values = factors.solve(design.T @ (weights * measured))
+        normal = design.T @ (sparse.diags_array(weights) @ design) + prior
+        values = solve_symmetric(normal, design.T @ (weights * measured))
         misfit = (design @ values - measured) / error
         sigma = max(robust_sigma(misfit), 0.3)
         weights = 1 / (alike * error**2 * (sigma**2 + (misfit / 2.5) ** 2))

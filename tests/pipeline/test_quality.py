@@ -103,7 +103,9 @@ def test_a_blurred_and_a_noisy_frame_count_for_what_they_hold(solve):
     burst.frames[3] = ndimage.gaussian_filter(burst.frames[3], 0.7)
     burst.frames[5] += np.random.default_rng(1).normal(0, 10, (96, 96))
     frames = solve(burst).summary["frames"]
-    assert frames[3]["blur"] > frames[2]["blur"] + 0.15
+    assert frames[3]["blur"] > 1.5 * frames[2]["blur"]
+    assert frames[3]["blur"] == pytest.approx(np.hypot(0.35, 0.7), rel=0.1)
+    assert frames[3]["gain"][0] == pytest.approx(1, abs=0.02)
     assert frames[5]["noise"][0] > 3 * frames[2]["noise"][0]
 
 

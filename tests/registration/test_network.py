@@ -10,7 +10,8 @@ from sr_dask.geometry.transforms import fit, project
 from sr_dask.registration import pairs
 from sr_dask.registration.links import Link
 from sr_dask.registration.network import choose_model, place_loose
-from sr_dask.registration.photometry import Samples, adjust_brightness
+from sr_dask.registration.overlaps import Samples
+from sr_dask.registration.photometry import adjust_brightness
 from sr_dask.registration.ties import Ties
 
 SHAPE = (150, 200)

@@ -14,10 +14,22 @@ from unittest.mock import patch
 import cv2
 import numpy as np
 from distributed import Client
-from known_answers import DATA, STILLS, bench, burst, folder, gain, probav, row, solve, survey
+from known_answers import (
+    DATA,
+    STILLS,
+    bench,
+    burst,
+    folder,
+    gain,
+    probav,
+    row,
+    simulated,
+    solve,
+    survey,
+)
 
-from sr_dask.evaluation.metrics import gain_db
-from sr_dask.evaluation.simulation import Camera, block_mean, pose, write_frame
+from sr_dask.evaluation.metrics import bicubic, gain_db
+from sr_dask.evaluation.simulation import Camera, block_mean
 from sr_dask.reconstruction import estimation, losses, priors
 
 Removal = dict[Any, Any]
@@ -41,19 +53,13 @@ UNEVEN_SHAPE = (160, 160)
 def uneven(work: Path) -> Any:
     """12 colour frames, of which every third is blurrier and every fourth noisier."""
     ground = np.moveaxis(cv2.imread(str(DATA / "stills" / STILLS["streets"]))[:640, :640], -1, 0)
-    rng, cameras = np.random.default_rng(0), (Camera(ground), Camera(ground, optics=0.8))
-    paths = []
-    for k in range(12):
-        moved = pose(rng.uniform(-2, 2, 2), rng.normal(0, 0.3), UNEVEN_SHAPE) if k else np.eye(3)
-        frame = cameras[k % 3 == 1].expose(moved, UNEVEN_SHAPE)
-        frame += rng.normal(0, 9 if k % 4 == 2 else 3, frame.shape)
-        paths.append(str(write_frame(work / f"{k}.tif", frame.astype("float32"))))
-        if k == 0:
-            bicubic = cv2.resize(frame[0], None, fx=2, fy=2, interpolation=cv2.INTER_CUBIC)
-    inner, truth = np.s_[20:-20, 20:-20], block_mean(ground[0], 2)
+    sharp, soft = Camera(ground), Camera(ground, optics=0.8)
+    cameras = [(soft if k % 3 == 1 else sharp, 9 if k % 4 == 2 else 3) for k in range(12)]
+    paths, first = simulated(cameras, UNEVEN_SHAPE, work, seed=0)
+    baseline, truth = bicubic(first, 2)[0], block_mean(ground[0], 2)
     return SimpleNamespace(
         arguments=[*paths, "--reference", paths[0], "--extent", "reference"],
-        gain=lambda image: gain_db(image[inner], bicubic[inner], truth[inner]),
+        gain=lambda image: gain_db(image, baseline, truth, border=20),
     )
 
 

@@ -16,11 +16,12 @@ from sr_dask.geometry.transforms import project
 from sr_dask.imaging.accumulation import FRAMES_TOGETHER, Accumulator
 from sr_dask.imaging.blur import Psf
 from sr_dask.reconstruction.fusion import fuse
+from sr_dask.reconstruction.losses import squared
+from sr_dask.reconstruction.methods.map import ITERATIONS
 from sr_dask.reconstruction.optimisers import accelerated_descent
 from sr_dask.reconstruction.priors import StructurePrior
 from sr_dask.reconstruction.views import Tile, View
 
-ITERATIONS = 24
 MESH_STEP = 32
 COPY_BYTES = 512 * 2**20  # far more than any cache
 
@@ -50,7 +51,7 @@ def iteration_seconds(side: int, *depths: int) -> list[float]:
     prior = partial(StructurePrior(one).linearise, strength=np.ones((side, side), np.float32))
 
     def descent(frames: int) -> Callable[[], object]:
-        data = fuse(_tile(side, frames), image, lambda _, __, residual, weight: (residual, weight))
+        data = fuse(_tile(side, frames), image, squared)
         return partial(accelerated_descent, image, data, prior, one, ITERATIONS)
 
     return [seconds / ITERATIONS for seconds in least_seconds(*map(descent, depths))]

@@ -15,10 +15,13 @@ from tempfile import TemporaryDirectory
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 from distributed import Client
 
 import sr_dask
 from sr_dask.cli.parser import build_parser
+from sr_dask.evaluation.simulation import Camera, pose, write_frame
+from sr_dask.geometry.grid import Shape
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 DATA = SHARED / "data"
@@ -48,6 +51,18 @@ def survey(name: str, reference: int, factor: int, work: Path, *, count: int | N
     if count:
         photos, reference = photos[reference : reference + count], 0
     return acceptance_cases().reduced_survey(photos, reference, work, factor=factor)
+
+
+def simulated(
+    cameras: Sequence[tuple[Camera, float]], shape: Shape, work: Path, seed: int
+) -> tuple[list[str], np.ndarray]:
+    """A moved frame from each camera, with that noise. Also the first, which has not moved."""
+    rng, frames = np.random.default_rng(seed), []
+    for camera, noise in cameras:
+        moved = pose(rng.uniform(-2, 2, 2), rng.normal(0, 0.3), shape) if frames else np.eye(3)
+        frame = camera.expose(moved, shape)
+        frames.append((frame + rng.normal(0, noise, frame.shape)).astype("float32"))
+    return [str(write_frame(work / f"{k}.tif", f)) for k, f in enumerate(frames)], frames[0]
 
 
 def probav(scene: str) -> Any:

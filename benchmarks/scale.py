@@ -9,6 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from known_answers import DATA
 from stopwatch import hardware
 from surveys import Usage, watched_run, write_survey
 
@@ -80,13 +81,26 @@ def gigapixel(scratch: Path) -> None:
     _measured(scratch, "64 frames of 1,060 px at scale 4", 4, places=64, side=1060, step=984)
 
 
+def drone(scratch: Path) -> None:
+    """All of a real survey, at full size and x2."""
+    if not (photographs := DATA / "drone-seneca").is_dir():
+        print("The drone survey is left out: it needs the real imagery in ../shared.")
+        return
+    forecast = sr_dask.plan(photographs, quiet=True)
+    usage = watched_run([photographs, "-o", scratch / "out.zarr"])
+    result = sr_dask.open_result(scratch / "out.zarr")
+    planned = f"planned {forecast.worker_bytes / MIB:.0f} MiB"
+    print(f"seneca, {result.image.shape}: {_usage(usage)} ({planned})")
+    print(f"  stages: {result.summary['stage_seconds']}", flush=True)
+
+
 def _do_nothing(payload: bytes) -> None:
     return None
 
 
 def scheduler(scratch: Path) -> None:
     """The processor time that client and scheduler together spend on a tile that takes none."""
-    payload = bytes(24_000)  # about the size of a tile's job with 16 frames
+    payload = bytes(80_000)  # the size of a tile's job with 16 frames of 2048 px
     with Cluster(Settings(), None, Progress(quiet=True)) as cluster:
         cluster.map("warm", _do_nothing, [payload] * 20, Location.of(scratch / "warm"))
         before = time.process_time()
@@ -95,7 +109,7 @@ def scheduler(scratch: Path) -> None:
     print(f"{1e3 * cost:.1f} ms a tile: {1 / cost:.0f} workers for each second that a tile takes")
 
 
-PARTS = {part.__name__: part for part in (frames, memory, gigapixel, scheduler)}
+PARTS = {part.__name__: part for part in (frames, memory, gigapixel, drone, scheduler)}
 
 
 def main() -> None:

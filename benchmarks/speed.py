@@ -11,6 +11,7 @@ import os
 import sys
 import tempfile
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -39,13 +40,18 @@ class Figure:
     floor: float
     aim: float | None = None
 
-    def __str__(self) -> str:
-        meets = partial(BOUNDS[self.bound], self.value)
-        verdict = "floor" if meets(self.floor) else "**short**"
-        if self.aim is not None and meets(self.aim):
-            verdict = "aim"
-        floor, aim = f"{self.bound} {self.floor:g}", "" if self.aim is None else f"{self.aim:g}"
-        return _line(self.measure, f"{self.value:.2f}", floor, aim, verdict, self.basis)
+
+def _summary(rounds: list[Figure]) -> str:
+    """The middle one of a figure's rounds, and their range."""
+    ranked = sorted(rounds, key=lambda figure: figure.value)
+    middle = ranked[len(ranked) // 2]
+    meets = partial(BOUNDS[middle.bound], middle.value)
+    verdict = "floor" if meets(middle.floor) else "**short**"
+    if middle.aim is not None and meets(middle.aim):
+        verdict = "aim"
+    floor, aim = f"{middle.bound} {middle.floor:g}", "" if middle.aim is None else f"{middle.aim:g}"
+    span = f"{ranked[0].value:.2f} to {ranked[-1].value:.2f}"
+    return _line(middle.measure, f"{middle.value:.2f}", span, floor, aim, verdict, middle.basis)
 
 
 def _line(*cells: str) -> str:
@@ -62,6 +68,7 @@ def _gain(measure: str, ours: float, theirs: float) -> Callable[..., Figure]:
 
 
 def against_drizzle(product: Product) -> Iterator[Figure]:
+    _ = product.register  # so that the two timings follow each other
     burst, peer = product.burst, peers.drizzle(product.burst)
     yield _ratio("Solve stage / drizzle", [product.solve, peer.seconds])("at most", 1.5, 0.5)
     psnrs = burst.psnr(product.image("staged")), burst.psnr(peer.image)
@@ -117,25 +124,30 @@ ROWS = {
 }
 NAMES = [*ROWS, "kernels"]
 METHOD = """\
-- Every run is the installed command at its defaults, pinned with its workers to one core for each
-  worker, with numba's cache warm. Start-up, reading and writing are included. The solve stage is
+- Every run is the installed command at its defaults, already compiled, and pinned with its workers
+  to one core for each worker. Start-up, reading and writing are included. The solve stage is
   `run` after `run --until register`, so it includes overviews and the report.
 - drizzle has the square kernel and the true motion. Its time leaves out reading, writing and the
   making of its pixel maps.
 - BTV-L1 gets only a crop of each frame, so times are compared for each output pixel. Its time is
   that of one image from all frames, and it is scored against the truth on its own grid.
 - The iteration and the kernels are timed in this process. They and `--help` are the best of seven.
-  Everything else is timed once."""
+  Everything else is timed once in each round."""
 
 
-def print_rows(names: list[str], product: Product) -> None:
-    print(_line("Measure", "Result", "Floor", "Aim", "Meets", "From"), "|---" * 6 + "|", sep="\n")
-    for name in names:
-        try:
-            for figure in ROWS[name](product):
-                print(figure, flush=True)
-        except UnavailableError as reason:
-            print(_line(name, "", "", "", "**not measured**", str(reason)))
+def print_rows(names: list[str], rounds: list[Product]) -> None:
+    figures, missing = defaultdict(list), {}
+    for product in rounds:
+        for name in names:
+            try:
+                for figure in ROWS[name](product):
+                    figures[figure.measure].append(figure)
+            except UnavailableError as reason:
+                missing[name] = str(reason)
+    heads = "Measure", "Median", "Range", "Floor", "Aim", "Meets", "From"
+    print(_line(*heads), "|---" * len(heads) + "|", *map(_summary, figures.values()), sep="\n")
+    for name, reason in missing.items():
+        print(_line(name, "", "", "", "", "**not measured**", reason))
     print()
 
 
@@ -160,11 +172,12 @@ def main() -> None:
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(NAMES)} (default: all)")
     parser.add_argument("--size", type=int, default=2048, help="a frame's side (default: 2048)")
     parser.add_argument("--cache", type=Path, help="keep the generated frames in this folder")
+    parser.add_argument("--rounds", type=int, default=3, help="of all the rows (default: 3)")
     options = parser.parse_args()
     if unknown := set(options.rows) - set(NAMES):
         parser.error(f"{min(unknown)} is no row. Choose from {', '.join(NAMES)}.")
-    if options.size < 64:
-        parser.error("--size must be at least 64.")
+    if options.size < 64 or options.rounds < 1:
+        parser.error("--size must be at least 64, and --rounds at least 1.")
     if not COMMAND.exists():
         parser.error(f"{COMMAND} is missing. Install sr-dask into this Python's environment.")
     chosen = options.rows or NAMES
@@ -175,7 +188,8 @@ def main() -> None:
     print(f"{COUNT} generated 8-bit frames of {options.size} px, at x{SCALE}.\n")
     with tempfile.TemporaryDirectory(prefix="sr-dask-speed-") as scratch:
         if rows := [name for name in ROWS if name in chosen]:
-            print_rows(rows, Product(options.cache or Path(scratch), options.size, Path(scratch)))
+            cache, folders = options.cache or Path(scratch), map(str, range(options.rounds))
+            print_rows(rows, [Product(cache, options.size, Path(scratch, n)) for n in folders])
     if "kernels" in chosen:
         print_kernels(sorted({TILE_PX, SCALE * options.size}))
     print(METHOD)

@@ -15,11 +15,15 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Stamp:
-    """`kind` is "stack" or "result". `fingerprints` ties each stage to its inputs and settings."""
+    """`kind` is "stack" or "result". `fingerprints` ties each stage to its inputs and settings.
+
+    `options` are the settings that were not at their defaults.
+    """
 
     kind: str
     complete: bool = False
     fingerprints: dict[str, str] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
     format_version: int = FORMAT_VERSION
 
 

@@ -28,6 +28,7 @@ TOP_DOWN = [
     "storage",
     "retrying",
     "records",
+    "processes",
     "text",
     "errors",
     "version",

@@ -10,13 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sr_dask.archive.frames import Frame
+from sr_dask.archive.frames import COLOURS, Frame
 from sr_dask.archive.stack import Pixels, Stack
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Window
 from sr_dask.imaging.bayer import REACH_PX, demosaic, grey, sites
-
-COLOURS = ("red", "green", "blue")
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid, Shape, Window
 from sr_dask.text import cause_of
 
+COLOURS = ("red", "green", "blue")
+
 
 class UnreadableError(InputError):
     """A file that is missing, damaged or no image: what `--skip-unreadable` passes over."""

@@ -10,6 +10,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import sr_dask
+from sr_dask.text import without_secrets
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -55,5 +56,7 @@ def _dispatch(command: str, arguments: dict[str, Any]) -> None:
         print(f" (an MTF of {answer.mtf:.3g} at Nyquist)")
         if kernel := arguments.get("kernel"):
             print(f"Or, for its own shape: --psf {kernel} --psf-pitch 1")
+    elif command == "export":
+        print(f"Wrote {without_secrets(arguments['target'])}.", file=sys.stderr)
     elif command == "run" and answer is not None and not arguments.get("quiet"):
         print(f"The mosaic is in {answer.path}. See report.html there.", file=sys.stderr)

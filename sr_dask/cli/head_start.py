@@ -3,7 +3,6 @@ fork server, while it loads its own."""
 
 from __future__ import annotations
 
-import gc
 import multiprocessing
 import os
 import signal
@@ -11,8 +10,10 @@ import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import import_module
-from multiprocessing import forkserver, resource_tracker
+from multiprocessing import forkserver
 from typing import Any
+
+from sr_dask.processes import loading_for_good, start_quiet_tracker
 
 DASK_METHOD = "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"
 ONE_THREAD = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -28,10 +29,8 @@ def head_start(command: str, arguments: Mapping[str, Any]) -> Iterator[None]:
     try:
         if is_served:
             _start_server()
-        gc.disable()
-        import_module("sr_dask.api")
-        gc.freeze()  # modules are never garbage, and searching them takes a second at the exit
-        gc.enable()
+        with loading_for_good():
+            import_module("sr_dask.api")
         yield
     finally:
         if is_served:
@@ -43,9 +42,7 @@ def _start_server() -> None:
     for name in ONE_THREAD:  # Dask sets them for its workers only after the server has loaded
         os.environ.setdefault(name, "1")
     multiprocessing.set_forkserver_preload(["sr_dask.pipeline.preload"])
-    sys.warnoptions.append("ignore:resource_tracker")  # it need not report killed workers' locks
-    resource_tracker.ensure_running()
-    sys.warnoptions.pop()
+    start_quiet_tracker()
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})  # Ctrl-C is for the client
     try:
         forkserver.ensure_running()

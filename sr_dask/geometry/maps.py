@@ -14,7 +14,7 @@ import numpy as np
 
 from sr_dask.geometry.grid import Shape, Window
 from sr_dask.geometry.mesh import Mesh
-from sr_dask.geometry.transforms import centring, fit, project, unproject
+from sr_dask.geometry.transforms import centring, fit, magnification, project, unproject
 from sr_dask.records import Array
 
 LENS_REACH = 1.2  # squared radius (1 at a corner) past which the lens polynomial is held constant
@@ -117,5 +117,4 @@ class FrameMap:
     def pixel_size(self) -> float:
         """The side of one array pixel at the frame's centre, in grid pixels."""
         centre = unproject(self.array_to_frame, np.array(self.placement.shape[::-1]) / 2)
-        here, *beside = self.forward(centre + np.array([[0, 0], [1, 0], [0, 1]]))
-        return float(np.sqrt(abs(np.linalg.det(np.array(beside) - here))))
+        return magnification(self.forward, centre)

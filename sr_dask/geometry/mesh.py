@@ -38,6 +38,13 @@ class Mesh:
         nodes = np.ascontiguousarray(function(xy).transpose(2, 0, 1), np.float32)
         return cls(nodes, step, (whole.x0 - window.x0, whole.y0 - window.y0))
 
+    def around(self, xy: np.ndarray) -> Mesh:
+        """The same function within the box around these points, from only the nodes it needs."""
+        index = ((xy - self.origin) / self.step).clip(0, np.subtract(self.nodes.shape[:0:-1], 1))
+        box = Window.around(index)
+        nodes = self.nodes[:, box.y0 : box.y1 + 1, box.x0 : box.x1 + 1].copy()
+        return Mesh(nodes, self.step, tuple(box.origin * self.step + self.origin))
+
     def at(self, xy: np.ndarray) -> np.ndarray:
         """Values (..., channels) at points (..., 2)."""
         index = (xy.reshape(-1, 2) - self.origin) / self.step

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import cv2
 import numpy as np
 from numba import njit
@@ -57,6 +59,17 @@ def _project(m: np.ndarray, points: np.ndarray) -> np.ndarray:
 def unproject(matrix: np.ndarray, xy: np.ndarray) -> np.ndarray:
     """The inverse of `project`, for one matrix."""
     return project(cv2.invert(np.asarray(matrix, float))[1], xy)
+
+
+def jacobian(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:
+    """Where a map of points takes a step in x (the first row) and one in y, from the point `at`."""
+    here, *beside = function(at + np.array([[0, 0], [1, 0], [0, 1]]))
+    return np.array(beside) - here
+
+
+def magnification(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> float:
+    """The side of the square that has the area which the map gives a pixel at `at`."""
+    return float(np.sqrt(abs(np.linalg.det(jacobian(function, at)))))
 
 
 def zoom(factor: float, shift: np.ndarray | tuple[float, float] = (0, 0)) -> np.ndarray:

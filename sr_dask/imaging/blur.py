@@ -53,6 +53,11 @@ class Blur:
         """For a sweep: add the `adjoint` to `out`."""
         return Step(_by_rows(image, self.taps, out, add=True))
 
+    def bound(self, weight: np.ndarray) -> np.ndarray:
+        """A diagonal that is at least `H.T @ diag(weight) @ H`, for this filter H."""
+        magnitude = Blur(np.abs(self.taps))
+        return magnitude.taps.sum() ** (2 // self.taps.ndim) * magnitude.adjoint(weight)
+
     def response(self, size: int) -> np.ndarray:
         """The magnitude of the transfer function at the frequencies of a `size` by `size` FFT."""
         kernel = self.taps if self.taps.ndim == 2 else np.outer(self.taps, self.taps)

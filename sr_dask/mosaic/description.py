@@ -48,8 +48,9 @@ def _stack_rows(location: Location) -> list[tuple[str, str]]:
 
 def result_rows(summary: Summary) -> list[tuple[str, str]]:
     placed, gain = sum(frame.placed for frame in summary.frames), summary.resolution_gain
+    scale = "" if summary.settings.get("resolution") else f", scale {summary.scale:g}"
     return [
-        ("image", f"{summary.grid.shape[1]} x {summary.grid.shape[0]} px, scale {summary.scale:g}"),
+        ("image", f"{summary.grid.shape[1]} x {summary.grid.shape[0]} px{scale}"),
         ("bands", ", ".join(summary.band_names)),
         ("place", _place(summary.grid)),
         (

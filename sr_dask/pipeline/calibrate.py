@@ -15,8 +15,7 @@ from sr_dask.geometry.grid import Window
 from sr_dask.geometry.maps import FrameMap
 from sr_dask.geometry.transforms import zoom
 from sr_dask.imaging.blur import Psf
-from sr_dask.pipeline.cluster import Cluster
-from sr_dask.pipeline.ingest import batch_size
+from sr_dask.pipeline.cluster import Cluster, batch_size
 from sr_dask.pipeline.loading import load_tile
 from sr_dask.pipeline.psf_file import read_psf
 from sr_dask.pipeline.scene import Region, SceneIndex, index_scene
@@ -73,8 +72,10 @@ class _Prober:
         )
         jobs = [_ProbeJob(region, method) for region in choose(self.index(model))]
         ledger = self.work / f"{name.replace(' ', '-')}-{model.bands[0]}"
+        first = self.stack.frames[0]
+        layer = f" {first.band_names[model.bands[0]]}" * (len(first.layers) > 1)
         return self.cluster.map(
-            f"calibrate {name}", task, jobs, ledger, batch=batch_size(len(jobs))
+            f"calibrate{layer} {name}", task, jobs, ledger, batch=batch_size(len(jobs))
         )
 
 

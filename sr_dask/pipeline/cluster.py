@@ -35,6 +35,11 @@ SCHEDULER_LOST = (
 )
 
 
+def batch_size(items: int) -> int:
+    """Items to a task, for cheap ones: few tasks, yet enough to keep many workers busy."""
+    return min(items // 100 + 1, 32)
+
+
 class Cluster:
     """Runs tasks on the user's client, on their scheduler, or on a local cluster of its own.
 

@@ -9,18 +9,18 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec
-from multiprocessing import resource_tracker
 
 import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Status
 
 from sr_dask.errors import InputError
+from sr_dask.processes import start_quiet_tracker
 from sr_dask.settings import Settings
 from sr_dask.text import cause_of
 
 LOOPBACK = "127.0.0.1"
-CLOSE_S = 5
+CLOSE_S = 5  # the longest wait for a scheduler to answer a goodbye
 _LOCAL_CONFIG = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.limit": "1h",
@@ -76,7 +76,7 @@ def _client_of(scheduler: str) -> Client:
 
 @contextmanager
 def _local(workers: int) -> Iterator[Client]:
-    _start_quiet_tracker()
+    start_quiet_tracker()
     with (
         dask.config.set(_LOCAL_CONFIG),
         _main_module_hidden(),
@@ -95,16 +95,6 @@ def _local(workers: int) -> Iterator[Client]:
             yield client
         finally:
             _kill_workers(cluster)
-
-
-def _start_quiet_tracker() -> None:
-    """multiprocessing's tracker frees the semaphores of a killed worker. It need not say so."""
-    if os.name == "posix":
-        sys.warnoptions.append("ignore:resource_tracker")
-        try:
-            resource_tracker.ensure_running()
-        finally:
-            sys.warnoptions.pop()
 
 
 def _kill_workers(cluster: LocalCluster) -> None:

@@ -10,8 +10,7 @@ import numpy as np
 from sr_dask.geometry.grid import Window
 from sr_dask.geometry.maps import FrameMap, Placement
 from sr_dask.geometry.transforms import fit
-from sr_dask.pipeline.cluster import Cluster
-from sr_dask.pipeline.ingest import batch_size
+from sr_dask.pipeline.cluster import Cluster, batch_size
 from sr_dask.pipeline.matching import load_preview
 from sr_dask.registration.direct import link_directly, pairs_to_measure
 from sr_dask.registration.links import Link

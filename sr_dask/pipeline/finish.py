@@ -79,7 +79,13 @@ def summarise(
         warnings=(
             *solver_warnings(tiles),
             *calibration.warnings,
-            *advise(frames, coverage, settings.scale, has_fields=bool(alignment.fields)),
+            *advise(
+                frames,
+                coverage,
+                settings.scale,
+                has_fields=bool(alignment.fields),
+                is_homography=alignment.model == "homography",
+            ),
             *alignment.notes,
             *stack.notes,
         ),

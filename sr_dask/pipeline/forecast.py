@@ -89,9 +89,7 @@ def forecast(inputs: Inputs, settings: Settings, scratch: Location, cluster: Clu
         tiles=len(plan.tiles),
         frames_per_tile=(int(np.median(depths)), max(depths)),
         worker_bytes=max(
-            worker_bytes(
-                plan.tile_size, *layer.demands, min(max(depths), MAX_BLUR_CLASSES), max(depths)
-            )
+            worker_bytes(plan.tile_size, *layer.demands, MAX_BLUR_CLASSES, max(depths))
             for layer in plan.layers
         ),
         result_bytes=int(area * (8 * bands * max(len(plan.moments), 1) + 2) * WITH_OVERVIEWS),

@@ -15,7 +15,7 @@ from sr_dask.archive.masks import MaskFile
 from sr_dask.archive.readers.cube import CubeFrames, survey
 from sr_dask.archive.stack import Copied, Stack, copy_source, create_stack, open_stack, seal_stack
 from sr_dask.errors import InputError
-from sr_dask.pipeline.cluster import Cluster
+from sr_dask.pipeline.cluster import Cluster, batch_size
 from sr_dask.stamps import Stamp, read_stamp, write_stamp
 from sr_dask.storage import Location
 from sr_dask.text import some_of
@@ -125,11 +125,6 @@ def _gathered_notes(frames: Sequence[Frame]) -> list[str]:
         for note in frame.notes:
             names[note].append(frame.name)
     return [f"{some_of(own)}: {note}" for note, own in names.items()]
-
-
-def batch_size(items: int) -> int:
-    """Items to a task, for cheap ones: few tasks, yet enough to keep many workers busy."""
-    return min(items // 100 + 1, 32)
 
 
 def _copy(job: _CopyJob) -> list[Copied]:

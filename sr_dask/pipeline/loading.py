@@ -13,15 +13,15 @@ from sr_dask.geometry.mesh import Mesh
 from sr_dask.geometry.transforms import centring, project
 from sr_dask.imaging.filters import mix, reduce
 from sr_dask.mosaic.fields import read_field
-from sr_dask.pipeline.scene import Region, Scene, SceneFrame
+from sr_dask.pipeline.scene import MOST_NODE_STEP_PX, Region, Scene, SceneFrame
 from sr_dask.reconstruction.views import Tile, View, cell_size
 from sr_dask.registration.photometry import haze_terms, vignetting
 
 CACHE_BYTES = 96 << 20  # of views kept between passes. Frames beyond it are read again
 NODES_ALONG_FRAME = 32  # of a map that has no displacement field
-SMOOTH_STEP_PX = (4, 16)
-HARD_PIN_PRIORITY, PIN_PRIORITY = 1e4, 200.0
-TOO_FEW_LINKS = 2
+SMOOTH_STEP_PX = (4, MOST_NODE_STEP_PX)
+HARD_PIN_PRIORITY, PIN_PRIORITY = 1e4, 200.0  # of the reference, where other frames have about 1
+TOO_FEW_LINKS = 2  # of a frame, for its neighbours to outvote its cloud
 SATURATED_WEIGHT = 0.02  # a clipped pixel still beats none at all
 
 
@@ -160,10 +160,7 @@ def _priority(scene: Scene, frame: SceneFrame, xy: np.ndarray) -> np.ndarray:
     """High in the middle of a sharp frame, and fading toward its edges and its masked areas."""
     along = np.clip(xy / frame.frame.shape[::-1], 0, 1)
     central = np.prod(4 * along * (1 - along), axis=-1) + 1e-3
-    cells = frame.placed.statistics.preference
-    side = max(frame.frame.shape) / max(cells.shape[1:])
-    mesh = Mesh(cells / np.float32(255), side, (side / 2, side / 2))
-    feather, ordinary = np.moveaxis(mesh.at(xy), -1, 0)
+    feather, ordinary = np.moveaxis(frame.preference.at(xy), -1, 0) / 255
     # Brightness tells cloud only where too few frames vote. Among many, it would let the few in
     # which a white roof lies in shadow outvote the rest.
     ordinary = np.maximum(ordinary, 1 - TOO_FEW_LINKS / max(frame.placed.links, 1))

@@ -20,8 +20,7 @@ from sr_dask.geometry.transforms import zoom
 from sr_dask.imaging.filters import erode, extend, smooth
 from sr_dask.imaging.sampling import interpolate, look_up, sample
 from sr_dask.mosaic.fields import BLOCK_PX, create_fields, node_window
-from sr_dask.pipeline.cluster import Cluster
-from sr_dask.pipeline.ingest import batch_size
+from sr_dask.pipeline.cluster import Cluster, batch_size
 from sr_dask.pipeline.loading import array_window, displaced, load_tile, node_step, read_corrected
 from sr_dask.pipeline.scene import Region, Scene, SceneFrame, canvas_extent, index_scene
 from sr_dask.reconstruction.consensus import vote

@@ -15,8 +15,7 @@ from sr_dask.archive.frames import Frame
 from sr_dask.archive.stack import Pixels, Stack
 from sr_dask.geometry.grid import Shape
 from sr_dask.geometry.maps import FrameMap, Placement
-from sr_dask.pipeline.cluster import Cluster
-from sr_dask.pipeline.ingest import batch_size
+from sr_dask.pipeline.cluster import Cluster, batch_size
 from sr_dask.records import Array
 from sr_dask.registration.features import Features, detect
 from sr_dask.registration.links import CONVINCING, Link, link_frames

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from sr_dask.imaging.accumulation import FRAMES_TOGETHER, RIDERS
 from sr_dask.pipeline.loading import CACHE_BYTES
 from sr_dask.reconstruction.consensus import VOTERS
 
@@ -15,7 +16,7 @@ USABLE_SHARE = 0.7  # of a worker's limit: Dask pauses a worker at 0.8
 PROCESS_BYTES = 430 << 20  # the libraries, numba's compiler, and what the allocator keeps
 PIXEL_BYTES = 130  # the prior, densities and coverage
 BAND_BYTES = 290  # the solver's images, the result, and what the allocator keeps of them
-CLASS_BYTES = 110  # a stencil, as it is built and as it is applied
+CLASS_BYTES = 130  # a stencil, as it is built and as it is applied
 READ_BAND_BYTES = 30 << 20  # the blocks in which frames are read before the solve
 
 
@@ -24,9 +25,12 @@ def worker_bytes(
 ) -> int:
     """The peak of a worker that runs one task at a time, with `frames` under a tile."""
     pixels = (tile + 2 * halo) ** 2
-    ballots = VOTERS * 4 * (2 * bands + 3) / pixel_size**2
-    solving = pixels * (PIXEL_BYTES + BAND_BYTES * bands + max(CLASS_BYTES * classes, ballots))
-    views = min(CACHE_BYTES, frames * pixels / pixel_size**2 * 4 * (bands + 2))
+    plane = 4 * pixels / pixel_size**2  # of one frame
+    waiting = min(frames, FRAMES_TOGETHER * classes) * plane * (3 + min(bands, RIDERS))
+    fusing = pixels * CLASS_BYTES * min(classes, frames) + waiting
+    voting = VOTERS * plane * (bands + 1)
+    solving = pixels * (PIXEL_BYTES + BAND_BYTES * bands) + max(fusing, voting)
+    views = min(CACHE_BYTES, frames * plane * (bands + 2))
     return int(PROCESS_BYTES + max(solving + views, READ_BAND_BYTES * bands))
 
 

@@ -74,13 +74,7 @@ def plan_tiles(
 ) -> Plan:
     """Unless the settings give one, the tile size follows the workers' memory in bytes."""
     window = output_window(alignment, settings)
-    hard_pin, layers = settings.extent == "reference", []
-    for model in calibration.layers:
-        index = index_scene(
-            stack, alignment, registration, model, zoom(settings.scale), hard_pin=hard_pin
-        )
-        method = find_method(settings.method)(_problem(stack, settings, model, index))
-        layers.append(LayerPlan(model, method, index))
+    layers = plan_layers(stack, alignment, calibration, settings, registration)
     is_sequence = isinstance(layers[0].method, Sequential)
     largest = SEQUENCE_TILE_PX if is_sequence else DEFAULT_TILE_PX
     size = settings.tile or min(
@@ -96,6 +90,24 @@ def plan_tiles(
     }
     tiles = sorted((tile & grid.window for tile in reached), key=lambda tile: (tile.y0, tile.x0))
     return Plan(grid, window, size, tiles, layers)
+
+
+def plan_layers(
+    stack: Stack,
+    alignment: Alignment,
+    calibration: Calibration,
+    settings: Settings,
+    registration: Location,
+) -> list[LayerPlan]:
+    """Raises `InputError` if the method cannot solve these frames."""
+    hard_pin, layers = settings.extent == "reference", []
+    for model in calibration.layers:
+        index = index_scene(
+            stack, alignment, registration, model, zoom(settings.scale), hard_pin=hard_pin
+        )
+        method = find_method(settings.method)(_problem(stack, settings, model, index))
+        layers.append(LayerPlan(model, method, index))
+    return layers
 
 
 def _problem(stack: Stack, settings: Settings, model: LayerModel, index: SceneIndex) -> Problem:

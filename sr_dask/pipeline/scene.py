@@ -12,7 +12,8 @@ from sr_dask.archive.frames import Frame
 from sr_dask.archive.stack import Pixels, Stack
 from sr_dask.geometry.grid import Window
 from sr_dask.geometry.maps import FrameMap
-from sr_dask.geometry.transforms import zoom
+from sr_dask.geometry.mesh import Mesh
+from sr_dask.geometry.transforms import project, zoom
 from sr_dask.imaging.blur import DETECTOR_VARIANCE, Blur
 from sr_dask.reconstruction.calibration import LayerModel
 from sr_dask.reconstruction.views import cell_size
@@ -21,6 +22,7 @@ from sr_dask.storage import Location
 
 BLUR_CLASS_RATIO = 1.4  # between the blur variances of neighbouring classes
 BLUR_CLASS_RANGE = (-2, 6)
+MOST_NODE_STEP_PX = 16  # between the nodes of a view's meshes, in pixels of its frame
 MAX_BLUR_CLASSES = 4  # each costs a stencil
 
 
@@ -29,6 +31,7 @@ class SceneFrame:
     """One frame's part in a scene. `noise` is in units of the layer's typical noise.
 
     `merit` is higher for a frame that holds more detail. `extent` bounds it on the grid.
+    `preference` is that of its `Statistics`, over the frame's pixels.
     """
 
     index: int
@@ -37,6 +40,7 @@ class SceneFrame:
     to_grid: FrameMap
     extent: Window
     noise: float
+    preference: Mesh
     blur: int = 0
     merit: float = 1.0
 
@@ -83,7 +87,16 @@ class SceneIndex:
 
     def region(self, core: Window, halo: int) -> Region:
         window = core.padded(halo).aligned(cell_size(self.scene.pixel_size))
-        return Region(self.scene, window, self.under(window))
+        return Region(self.scene, window, tuple(self._near(f, window) for f in self.under(window)))
+
+    def _near(self, frame: SceneFrame, window: Window) -> SceneFrame:
+        """With its preference only near `window`. The whole would be most of a task's size."""
+        scene = self.scene
+        beyond = (window & frame.extent).padded(MOST_NODE_STEP_PX * cell_size(scene.pixel_size))
+        xy = project(frame.to_grid.array_to_frame, frame.to_grid.inverse(beyond.lattice(5)))
+        reach = frame.preference.step + (scene.fields.reach_px if scene.fields else 0)
+        corners = np.nan_to_num([xy.min(axis=0) - reach, xy.max(axis=0) + reach])
+        return replace(frame, preference=frame.preference.around(corners))
 
 
 def _box(window: Window) -> shapely.Polygon:
@@ -124,7 +137,15 @@ def index_scene(
             2
         )
         noise = float(np.sqrt(np.mean((model.frame_noise.get(k, model.noise) / model.noise) ** 2)))
-        frames.append(SceneFrame(k, frame, placed, to_grid, extent, noise))
+        cells = placed.statistics.preference
+        side = max(frame.shape) / max(cells.shape[1:])
+        preference = Mesh(cells, side, (side / 2, side / 2))
+        slim = replace(placed.statistics, preference=cells[:, :0], spectra=None)
+        frames.append(
+            SceneFrame(
+                k, frame, replace(placed, statistics=slim), to_grid, extent, noise, preference
+            )
+        )
     sizes = np.array([frame.to_grid.pixel_size() for frame in frames])
     frames, blurs = _classified(frames, sizes, model, model.frame_blur if reduction == 1 else {})
     mix = np.diag(1 / model.noise)

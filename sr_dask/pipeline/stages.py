@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager
 
 from sr_dask.archive.demosaiced import in_colour
 from sr_dask.archive.inputs import Inputs
-from sr_dask.archive.stack import replace_stack
+from sr_dask.archive.stack import Stack, replace_stack
 from sr_dask.errors import InputError
 from sr_dask.mosaic.store import create_arrays
 from sr_dask.pipeline.calibrate import calibrate, rough_calibration
@@ -16,11 +16,13 @@ from sr_dask.pipeline.cluster import Cluster
 from sr_dask.pipeline.finish import finish, summarise
 from sr_dask.pipeline.ingest import ingest
 from sr_dask.pipeline.lease import leased
-from sr_dask.pipeline.plan import plan_tiles
+from sr_dask.pipeline.plan import Plan, plan_layers, plan_tiles
 from sr_dask.pipeline.register import register
 from sr_dask.pipeline.solve import TILE_SIZE, solve_tiles
 from sr_dask.pipeline.workspace import Workspace, check_output, removed_if_refused
+from sr_dask.reconstruction.calibration import Calibration
 from sr_dask.reconstruction.methods import find_method
+from sr_dask.registration.alignment import Alignment
 from sr_dask.settings import Settings
 from sr_dask.storage import Location
 
@@ -65,24 +67,13 @@ def _run(
         with stage("register") as registration:
             alignment = register(stack, settings, registration, cluster)
     if settings.method != "map":  # a method that refuses these frames should do so at once
-        plan_tiles(stack, alignment, rough_calibration(stack, alignment), settings, registration)
+        plan_layers(stack, alignment, rough_calibration(stack, alignment), settings, registration)
     with stage("calibrate") as work:
         calibration = calibrate(stack, alignment, settings, registration, work, cluster)
     if settings.until == "register":
         return
     with stage("solve") as work:
-        size = (work / TILE_SIZE).load(int) if (work / TILE_SIZE).exists() else settings.tile
-        memory, sized = (
-            None if size else cluster.memory_per_thread(),
-            settings.model_copy(update={"tile": size}),
-        )
-        plan = plan_tiles(
-            stack, alignment, calibration, sized, registration, memory_per_thread=memory
-        )
-        if workspace.begin_solve():
-            names = stack.frames[0].band_names
-            create_arrays(workspace.draft, plan.grid, names, plan.tile_size, plan.moments)
-            (work / TILE_SIZE).save(plan.tile_size)
+        plan = _drafted(stack, alignment, calibration, settings, workspace, cluster)
         tiles = solve_tiles(plan, workspace.draft, work, cluster)
     if settings.bounds and not any(tile.seen for tile in tiles):
         workspace.abandon_solve()
@@ -93,6 +84,30 @@ def _run(
         cluster.progress.say(f"warning: {warning}")
     if (more := len(summary.warnings) - MOST_WARNINGS_SHOWN) > 0:
         cluster.progress.say(f"warning: {more} more are in {workspace.output}/summary.json")
+
+
+def _drafted(
+    stack: Stack,
+    alignment: Alignment,
+    calibration: Calibration,
+    settings: Settings,
+    workspace: Workspace,
+    cluster: Cluster,
+) -> Plan:
+    """The plan, with the result's arrays ready for its tiles."""
+    kept_size = workspace.folder("solve") / TILE_SIZE
+    if kept_size.exists():
+        settings = settings.model_copy(update={"tile": kept_size.load(int)})
+    memory = None if settings.tile else cluster.memory_per_thread()
+    registration = workspace.folder("register")
+    plan = plan_tiles(
+        stack, alignment, calibration, settings, registration, memory_per_thread=memory
+    )
+    if workspace.begin_solve():
+        names = stack.frames[0].band_names
+        create_arrays(workspace.draft, plan.grid, names, plan.tile_size, plan.moments)
+        kept_size.save(plan.tile_size)
+    return plan
 
 
 def run_ingest(inputs: Inputs, output: Location, settings: Settings, cluster: Cluster) -> None:

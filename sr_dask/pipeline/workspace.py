@@ -7,18 +7,21 @@ finished result until its own is whole, and finds the stages that still hold.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from sr_dask.archive.inputs import Inputs
 from sr_dask.errors import InputError
 from sr_dask.mosaic.store import DRAFT, MEMBERS, publish, withdraw
 from sr_dask.mosaic.summary import REPORT, SUMMARY
+from sr_dask.pipeline.psf_file import read_psf
 from sr_dask.records import fingerprint
-from sr_dask.settings import STAGES, Settings
+from sr_dask.settings import STAGES, Settings, flag
 from sr_dask.stamps import Stamp, read_stamp, write_group, write_stamp
 from sr_dask.storage import Location
+from sr_dask.text import some_of
 
 # Left by a run that was killed as it began.
 TORN_STAMP = re.compile(r"(zarr|lease)\.json\.[0-9a-f]{32}\.partial|lease\.json")
@@ -56,30 +59,44 @@ def removed_if_refused(output: Location, *, is_new: bool, existed: bool = False)
         raise
 
 
+def _difference(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
+    changes = [
+        f"{flag(name)} was {before.get(name, 'not given')}"
+        for name in {**before, **now}
+        if before.get(name) != now.get(name)
+    ]
+    return f"other settings ({some_of(changes)})" if changes else "other inputs"
+
+
 @dataclass(frozen=True)
 class Workspace:
     """`before` is the stamp that the run found."""
 
     output: Location
     fingerprints: dict[str, str]
+    options: dict[str, Any]
     before: Stamp | None
 
     @classmethod
     def at(cls, output: Location, inputs: Inputs, settings: Settings) -> Workspace:
         """Check that this run may write at `output`. Nothing is written yet."""
         before = check_output(output, inputs.paths, "result")
+        options: dict[str, Any] = {}
         fingerprints, last = {}, inputs.fingerprint
         for stage in STAGES:
-            fingerprints[stage] = last = fingerprint(last, settings.shaping(stage))
+            own = settings.shaping(stage)
+            kernel = read_psf(settings.psf).tolist() if settings.psf and "psf" in own else None
+            fingerprints[stage] = last = fingerprint(last, own, kernel)
+            options |= own
         if before and "solve" in before.fingerprints and not settings.overwrite:
             for stage in STAGES[: STAGES.index(settings.until or "solve") + 1]:
                 if before.fingerprints[stage] != fingerprints[stage]:
-                    cause = "inputs" if stage == "ingest" else "settings"
+                    cause = _difference(before.options, options)
                     raise InputError(
-                        f"{output} holds a result made with other {cause}. "
+                        f"{output} holds a result made with {cause}. "
                         "Pass --overwrite to replace it, or choose another output."
                     )
-        return cls(output, fingerprints, before)
+        return cls(output, fingerprints, options, before)
 
     @property
     def is_finished(self) -> bool:
@@ -146,11 +163,11 @@ class Workspace:
             for name in (*MEMBERS, SUMMARY, REPORT, DRAFT):
                 if (self.draft / name).exists():
                     (self.draft / name).move(self.output / name)
-        publish(self.output, Stamp("result", True, self.fingerprints))
+        publish(self.output, Stamp("result", True, self.fingerprints, self.options))
         self.folder("solve").remove()
 
     def _clear(self) -> None:
-        write_stamp(self.output, Stamp("result", False, self.fingerprints))
+        write_stamp(self.output, Stamp("result", False, self.fingerprints, self.options))
         withdraw(self.output)
         for name in (SUMMARY, REPORT, DRAFT):
             (self.output / name).remove()

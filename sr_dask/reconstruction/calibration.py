@@ -9,7 +9,7 @@ import numpy as np
 from sr_dask.imaging.blur import Psf
 from sr_dask.records import Array
 
-AGREEING_SCATTER = 0.02
+AGREEING_SCATTER = 0.02  # share of the texture: simulated bursts lie below it, real stacks above
 LEAST_NOISE_SHARE = 0.01  # of the step between pixels: no model of the camera is better than this
 
 
@@ -51,9 +51,17 @@ class LayerModel:
         """
         variances, vectors = np.linalg.eigh(self.gradients / np.outer(self.noise, self.noise))
         vectors = vectors * np.where(vectors.sum(axis=0) < 0, -1, 1)
-        # The step between two noisy pixels has a variance of 2 even on flat ground.
-        detail = np.sqrt(np.maximum(variances - 2, 0.2 * np.maximum(variances, 1)))
-        return vectors.T[::-1].astype(np.float32), detail[::-1]
+        return vectors.T[::-1].astype(np.float32), _detail(variances)[::-1]
+
+    @property
+    def detail(self) -> np.ndarray:
+        """Each band's typical step between frame pixels, in units of its noise."""
+        return _detail(np.diag(self.gradients) / self.noise**2).astype(np.float32)
+
+
+def _detail(variances: np.ndarray) -> np.ndarray:
+    """The step between two noisy pixels has a variance of 2 even on flat ground."""
+    return np.sqrt(np.maximum(variances - 2, 0.2 * np.maximum(variances, 1)))
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ class ColourPrior:
     @classmethod
     def of(cls, problem: Problem) -> ColourPrior:
         level = (problem.model.centre / problem.model.noise).astype(np.float32)
-        return cls(level, problem.detail, problem.strength)
+        return cls(level, problem.model.detail, problem.strength)
 
     def terms(self, pixel_size: float, luminance_weight: float) -> list[Term]:
         edges = bilateral_total_variation(

@@ -78,14 +78,12 @@ def fused_term(fused: np.ndarray, confidence: np.ndarray, blur: Blur, loss: Rewe
     """`sum(loss(sqrt(confidence) * (H x - fused)))`, for an image fused on the tile's own grid."""
     inner, margin = np.zeros(fused.shape[1:], np.float32), blur.radius + 1
     inner[margin:-margin, margin:-margin] = 1  # the rest depends on pixels outside the tile
-    confidence, magnitude = confidence * inner, Blur(np.abs(blur.taps))
-    gain = np.float32(magnitude.taps.sum() ** (2 // blur.taps.ndim))
+    confidence = confidence * inner
 
     def about(image: np.ndarray) -> Quadratic:
         weight = confidence * loss(confidence * (blur.apply(image) - fused) ** 2)
         return Quadratic(
-            lambda x: blur.adjoint(weight * (blur.apply(x) - fused)),
-            gain * magnitude.adjoint(weight),
+            lambda x: blur.adjoint(weight * (blur.apply(x) - fused)), blur.bound(weight)
         )
 
     return about

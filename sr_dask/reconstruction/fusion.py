@@ -63,9 +63,7 @@ class DataTerm:
         """A diagonal that is at least the Hessian."""
         total = np.zeros_like(self.density)
         for blur, stencil in self.classes:
-            magnitude = Blur(np.abs(blur.taps))
-            gain = float(magnitude.taps.sum()) ** (2 // magnitude.taps.ndim)
-            total += gain * magnitude.adjoint(stencil.row_sums()[None])[0]
+            total += blur.bound(stencil.row_sums()[None])[0]
         return total
 
 

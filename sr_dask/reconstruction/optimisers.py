@@ -1,4 +1,4 @@
-"""Minimisers of a data term plus a prior."""
+"""The default method's optimiser, whose iterations run together in sweeps down the tile."""
 
 from __future__ import annotations
 

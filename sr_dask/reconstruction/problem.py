@@ -44,13 +44,6 @@ class Problem:
     cfa: str | None = None
 
     @property
-    def detail(self) -> np.ndarray:
-        """Each band's typical step between frame pixels, in units of its noise."""
-        variance = np.diag(self.model.gradients) / self.model.noise**2
-        # The step between two noisy pixels has a variance of 2 even on flat ground.
-        return np.sqrt(np.maximum(variance - 2, 0.2 * np.maximum(variance, 1))).astype(np.float32)
-
-    @property
     def strength(self) -> float:
         """The user's factor on the prior. The calibrated one fits only the default solver."""
         return self.settings.strength or 1.0

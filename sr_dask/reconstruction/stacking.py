@@ -58,7 +58,7 @@ def average(tile: Tile) -> np.ndarray:
     """The mean of the resampled frames."""
     image, count = np.zeros((tile.bands, *tile.shape), np.float32), np.zeros(tile.shape, np.float32)
     for view in tile.views:
-        values, seen = resampled(view, view.extent)
+        values, seen = view.warped()
         view.extent.take(image)[:] += values * seen
         count[view.extent.slices] += seen
     return continued(image / np.maximum(count, 1), count > 0, tile.pixel_size)

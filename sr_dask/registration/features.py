@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
-from sr_dask.geometry.transforms import fit, from_opencv, project
+from sr_dask.geometry.transforms import fit, from_opencv, jacobian, project
 from sr_dask.imaging.filters import band_pass, erode, smooth
 
 MAX_FEATURES = 2000
@@ -100,9 +100,8 @@ def _estimate(
 
 
 def _is_plausible(matrix: np.ndarray, at: np.ndarray) -> bool:
-    here, *beside = project(matrix, at + np.array([[0, 0], [1, 0], [0, 1]]))
-    jacobian = np.array(beside) - here
-    if not np.isfinite(jacobian).all() or np.linalg.det(jacobian) <= 0:
+    steps = jacobian(lambda xy: project(matrix, xy), at)
+    if not np.isfinite(steps).all() or np.linalg.det(steps) <= 0:
         return False
-    most, least = np.linalg.svd(jacobian, compute_uv=False)
+    most, least = np.linalg.svd(steps, compute_uv=False)
     return bool(1 / MAX_ZOOM < least <= most < MAX_ZOOM and most < 3 * least)

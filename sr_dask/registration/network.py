@@ -15,7 +15,6 @@ from sr_dask.geometry.transforms import MODEL_SIZES, centring, fit, project, zoo
 from sr_dask.registration.bundle import (
     GENTLE_ITERATIONS,
     MAX_ITERATIONS,
-    Adjusted,
     Prior,
     adjust,
     deviation,
@@ -25,7 +24,7 @@ from sr_dask.registration.links import Link, misfits
 MODEL_TOLERANCE = 1.15  # a simpler model wins if its variance is within this of the best
 MODEL_FLOOR_PX = 0.01
 MODEL_SAMPLE = 40  # links
-FEW_TIES = 20
+FEW_TIES = 20  # a link: fewer cannot tell a turn from noise
 RICHER_WORTH = 0.7  # a richer model must bring the whole network's error below this share
 UNEXPLAINED = 1.5  # times their own uncertainty: tie errors above it call for more freedom
 STATED_SHIFT_PX = 10.0  # how far georeferencing is expected to be off
@@ -58,15 +57,15 @@ class Network:
 
 def choose_model(links: Sequence[Link], stated: Mapping[int, Placement] | None) -> str:
     """The simplest motion that explains the ties about as well as any."""
-    table = []
-    for link in links[:: len(links) // MODEL_SAMPLE + 1]:
+    table, sampled = [], links[:: len(links) // MODEL_SAMPLE + 1]
+    for link in sampled:
         a, b = link.ties.a, link.ties.b
         if stated:
             b = stated[link.a].from_plane(stated[link.b].to_plane(b))
         table.append(misfits(b, a, link.ties.covariance) + MODEL_FLOOR_PX**2)
     if not table:
         return "translation"
-    weights = [len(link.ties) for link in links[:: len(links) // MODEL_SAMPLE + 1]]
+    weights = [len(link.ties) for link in sampled]
     variance = np.exp(np.average(np.log(table), axis=0, weights=weights))
     return list(MODEL_SIZES)[int(np.argmax(variance <= MODEL_TOLERANCE * variance.min()))]
 
@@ -81,6 +80,8 @@ def with_enough_freedom(network: Network, place: Callable[[str], Network]) -> Ne
 
     Small frames share too few ties for one pair to show a turn, but all pairs together do.
     """
+    if not has_few_ties(network.links):
+        return network
     counts = [len(link.ties) for link in network.links]
 
     def error(found: Network) -> float:
@@ -88,9 +89,7 @@ def with_enough_freedom(network: Network, place: Callable[[str], Network]) -> Ne
         return found.error_px / spare**0.5 if spare > 0.1 else np.inf
 
     for model, size in MODEL_SIZES.items():
-        if network.is_explained(2 * MODEL_FLOOR_PX):
-            break
-        if size > MODEL_SIZES[network.model] and has_few_ties(network.links):
+        if size > MODEL_SIZES[network.model] and not network.is_explained(2 * MODEL_FLOOR_PX):
             richer = place(model)
             is_whole = len(richer.placements) == len(network.placements)
             if is_whole and error(richer) < RICHER_WORTH * error(network):
@@ -197,9 +196,7 @@ def _adjusted(
     prior = Prior(np.array([expected[k] for k in row]), np.array([sigmas[k] for k in row]))
     renumbered = [replace(link, a=row[link.a], b=row[link.b]) for link in links]
     camera = np.array([cameras.get(k, -1) for k in row])
-    done: Adjusted = adjust(
-        list(start.values()), renumbered, prior, MODEL_SIZES[model], camera, iterations
-    )
+    done = adjust(list(start.values()), renumbered, prior, MODEL_SIZES[model], camera, iterations)
     return Network(
         model, dict(zip(row, done.placements, strict=True)), list(links), done.link_errors
     )

@@ -20,7 +20,7 @@ FEATHER_CELLS = (48, 160)  # along the longest side, for a small and for a large
 FEATHER_SHARE = 0.15  # of the shorter side, over which a frame fades in from a large masked area
 READ_PX = 1024
 SAMPLE_PX = 256  # of each block that is read goes into the noise and gradient statistics
-CLEAR_POWER = 12
+CLEAR_POWER = 12  # a frame that is a tenth masked counts about a quarter
 SPOTS = 4
 EXTREME_SPREADS = 3.0  # ground this many robust sigmas above the frame's median may be cloud
 

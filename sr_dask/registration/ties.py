@@ -11,6 +11,7 @@ from numba import njit
 
 from sr_dask.geometry.grid import Window
 from sr_dask.geometry.mesh import Mesh
+from sr_dask.geometry.transforms import magnification
 from sr_dask.imaging.filters import band_pass, erode, smooth
 from sr_dask.imaging.sampling import inside, look_up, sample
 from sr_dask.records import Array
@@ -72,9 +73,7 @@ def overlaid(
     if min(len(rows), len(columns)) < MIN_PATCH_PX:
         return None
     window = Window(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
-    middle = window.lattice(3)[4]
-    here, *beside = a_to_b(middle + np.array([[0, 0], [1, 0], [0, 1]]))
-    zoom = float(np.sqrt(abs(np.linalg.det(np.array(beside) - here))))
+    zoom = magnification(a_to_b, window.lattice(3)[4])
     if not 0.05 < zoom < 20:
         return None
     own = Mesh.over(window, 64, lambda points: points).dense(window.shape)

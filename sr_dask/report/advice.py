@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from statistics import median
 
 from sr_dask.mosaic.summary import FrameFate
+from sr_dask.text import some_of
 
-MOST_NAMED = 5
 POOR_RESIDUAL_PX = 0.5  # a frame this far off is out of phase with the finest detail it holds
 UNUSUAL = 3.0  # times the median residual
 FEW_LOOKS = 2.0  # below this there is little to fuse
@@ -19,7 +19,12 @@ REMEDIES = {
 
 
 def advise(
-    frames: Sequence[FrameFate], mean_coverage: float, scale: float, *, has_fields: bool = False
+    frames: Sequence[FrameFate],
+    mean_coverage: float,
+    scale: float,
+    *,
+    has_fields: bool = False,
+    is_homography: bool = False,
 ) -> list[str]:
     """A few warnings, however many frames there are. Residuals are those before any fields."""
     warnings, left_out = [], defaultdict(list)
@@ -44,9 +49,9 @@ def advise(
         warnings.append(
             f"{_subject(poor)} more than {limit:.2g} px off at the tie points. Relief, "
             "motion or changed ground can cause that. If the result looks soft there, leave "
-            "such frames out or try --motion homography."
+            f"such frames out{'' if is_homography else ' or try --motion homography'}."
         )
-    if scale > 1 and mean_coverage < FEW_LOOKS:
+    if scale > 1 and mean_coverage < FEW_LOOKS and len(placed) > 1:  # one frame has its own warning
         warnings.append(
             f"A pixel is seen by {mean_coverage:.1f} frames on average, so most of the mosaic is "
             "enlarged and holds no new detail. Add overlapping frames, or use --scale 1."
@@ -55,8 +60,5 @@ def advise(
 
 
 def _subject(frames: Sequence[FrameFate]) -> str:
-    names = ", ".join(frame.name for frame in frames[:MOST_NAMED])
-    if len(frames) == 1:
-        return f"{names} is"
-    more = f" and {len(frames) - MOST_NAMED} more" * (len(frames) > MOST_NAMED)
-    return f"{len(frames)} frames ({names}{more}) are"
+    names = some_of(frame.name for frame in frames)
+    return f"{names} is" if len(frames) == 1 else f"{len(frames)} frames ({names}) are"

@@ -11,7 +11,7 @@ from typing import Any
 from sr_dask.errors import InputError
 from sr_dask.text import decoded, suggestion
 
-_PATHS = ("masks", "reference", "scheduler")
+_PATHS = ("masks", "psf", "reference", "scheduler")
 
 
 def read_settings_file(path: str, known: Collection[str]) -> dict[str, Any]:

@@ -96,6 +96,17 @@ def image(path):
     return sr_dask.open_result(path).image.values
 
 
+def test_a_kernel_is_checked_first_and_its_change_is_noticed(
+    command, refused, frames, tmp_path, out
+):
+    words = ["run", frames, "-o", out, "--psf", tmp_path / "psf.npy"]
+    assert "psf.npy does not exist" in refused(*words)
+    np.save(tmp_path / "psf.npy", np.ones((3, 3)))
+    assert command(*words)[0] == 0
+    np.save(tmp_path / "psf.npy", np.ones((2, 2)))
+    assert "other inputs" in refused(*words)
+
+
 def test_a_missing_file_is_named(refused, frames, tmp_path, out):
     assert "absent.tif" in refused("run", frames / "frame0.tif", tmp_path / "absent.tif", "-o", out)
 
@@ -171,7 +182,8 @@ def test_the_summary_is_strict_json_with_settings_versions_times_and_fates(finis
 def test_a_finished_result_is_left_alone(command, refused, finished, frames, out):
     before = contents(shutil.copytree(finished, out))
     assert "already done" in command("run", frames, "-o", out, *QUICK)[1]
-    assert "other settings" in refused("run", frames, "-o", out, *QUICK, "--scale", 3)
+    message = refused("run", frames, "-o", out, *QUICK, "--scale", 3)
+    assert "other settings (--scale was not given)" in message
     assert "other inputs" in refused("run", frames / "frame0.tif", "-o", out, *QUICK)
     assert contents(out) == before
 

@@ -49,3 +49,12 @@ def test_inverse_undoes_field_lens_homography_and_pin():
     )
     assert np.abs(chain.forward(POINTS) - 2 * POINTS).mean() > 5
     np.testing.assert_allclose(chain.inverse(chain.forward(POINTS)), POINTS, atol=1e-3)
+
+
+@pytest.mark.parametrize("box", [(7, 9, 20.5, 14), (-30, -30, -20, 8), (25, 20, 90, 90)])
+def test_a_part_of_a_mesh_gives_the_same_values_within_its_box(box):
+    rng, corners = np.random.default_rng(0), np.reshape(box, (2, 2))
+    mesh, xy = Mesh(rng.random((2, 11, 13)), 3, (1.5, 2)), rng.uniform(*corners, (50, 2))
+    part = mesh.around(corners)
+    assert part.nodes.size < mesh.nodes.size / 3
+    np.testing.assert_allclose(part.at(xy), mesh.at(xy))

@@ -168,5 +168,5 @@ def test_warnings_name_a_few_frames_and_say_what_to_do():
     assert advise(good, 8, 2) == []
     assert "--scale 1" in advise(good, 1.2, 2)[0]
     (warning,) = advise([replace(frame, residual_px=0.9) for frame in good], 8, 2)
-    assert warning.startswith("50 frames (0.tif, 1.tif, 2.tif, 3.tif, 4.tif and 45 more) are")
+    assert warning.startswith("50 frames (0.tif, 1.tif, 2.tif and 47 more) are")
     assert "--motion" in warning

@@ -32,8 +32,11 @@ def test_flag_overrides_the_file_and_its_rival_there(tmp_path):
 def test_paths_count_from_the_file_and_names_stay_names(tmp_path):
     (tmp_path / "masks").mkdir()
     (tmp_path / "masks/1.png").touch()
-    (tmp_path / "job.toml").write_text("masks = 'masks\\*.png'\nreference = 'clip.mp4#3'")
+    (tmp_path / "psf.npy").touch()
+    text = "masks = 'masks\\*.png'\nreference = 'clip.mp4#3'\npsf = 'psf.npy'"
+    (tmp_path / "job.toml").write_text(text)
     settings = Settings.of({"config": tmp_path / "job.toml"})
+    assert settings.psf == f"{tmp_path}/psf.npy"
     assert (settings.masks, settings.reference) == (f"{tmp_path}/masks/*.png", "clip.mp4#3")
 
 

@@ -11,7 +11,7 @@ from sr_dask.archive.choices import Choices
 from sr_dask.archive.exif import read_exif
 from sr_dask.archive.extras import library
 from sr_dask.archive.fill import Fill, array_blocks
-from sr_dask.archive.frames import Block, Frame, UnreadableError
+from sr_dask.archive.frames import COLOURS, Block, Frame, UnreadableError
 from sr_dask.archive.gdal import open_bytes
 from sr_dask.storage import Location
 
@@ -47,7 +47,7 @@ class RawFile:
             raise UnreadableError.of(self.place, error) from None
         if colours is None:  # a linear DNG, which the camera has demosaiced
             values, cfa = np.moveaxis(counts[..., :3] - black[:3], -1, 0), None
-            names = ["red", "green", "blue"]
+            names = list(COLOURS)
         elif is_grey:
             values, names, cfa = (counts - black[0])[None], ["band1"], None
         else:

@@ -13,12 +13,11 @@ import numpy as np
 from sr_dask.archive.choices import Choices
 from sr_dask.archive.extras import library
 from sr_dask.archive.fill import Fill, array_blocks
-from sr_dask.archive.frames import Block, Frame, UnreadableError
+from sr_dask.archive.frames import COLOURS, Block, Frame, UnreadableError
 from sr_dask.archive.gdal import open_bytes
 from sr_dask.archive.limits import check_count, check_size
 from sr_dask.storage import Location
 
-COLOURS = ("red", "green", "blue")
 INTERLACED = "interlaced, so edges that move come out combed. Deinterlace the video first"
 
 

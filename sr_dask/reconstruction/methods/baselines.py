@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sr_dask.reconstruction.stacking import average, median, resampled, shift_and_add
+from sr_dask.reconstruction.stacking import average, median, shift_and_add
 from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 8  # as far as a hole is filled from
@@ -33,7 +33,7 @@ class Bicubic(_Direct):
     def solve(self, tile: Tile) -> Estimate:
         image, best = np.zeros((tile.bands, *tile.shape), np.float32), np.zeros(tile.shape)
         for view in tile.views:
-            values, seen = resampled(view, view.extent)
+            values, seen = view.warped()
             priority = np.inf if view.pinned else view.priority.dense(view.extent.shape)[0]
             better = seen & (priority > view.extent.take(best))
             np.copyto(view.extent.take(best), priority, where=better)

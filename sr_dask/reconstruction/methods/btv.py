@@ -23,7 +23,9 @@ REFERENCE_DETAIL = 8.0
 
 def prior_weight(problem: Problem, weight: float) -> float:
     """A quieter camera is no better modelled, so the prior must not fade with the noise alone."""
-    return weight * problem.strength * math.sqrt(float(problem.detail.mean()) / REFERENCE_DETAIL)
+    return (
+        weight * problem.strength * math.sqrt(float(problem.model.detail.mean()) / REFERENCE_DETAIL)
+    )
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Btv:
     @classmethod
     def of(cls, problem: Problem) -> Btv:
         iterations = problem.settings.iterations or ITERATIONS
-        return cls(problem.detail, prior_weight(problem, WEIGHT), iterations)
+        return cls(problem.model.detail, prior_weight(problem, WEIGHT), iterations)
 
     def halo(self, pixel_size: float) -> int:
         return in_tile_px(HALO_FRAME_PX, pixel_size)
@@ -59,7 +61,7 @@ class FastBtv(Btv):
     @classmethod
     def of(cls, problem: Problem) -> FastBtv:
         weight, iterations = prior_weight(problem, FAST_WEIGHT), problem.settings.iterations
-        return cls(problem.detail, weight, iterations or ITERATIONS, problem.usual_blur)
+        return cls(problem.model.detail, weight, iterations or ITERATIONS, problem.usual_blur)
 
     def solve(self, tile: Tile) -> Estimate:
         fused, count = shift_and_add(tile)

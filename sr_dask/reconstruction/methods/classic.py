@@ -33,7 +33,7 @@ class ClassicMap:
     @classmethod
     def of(cls, problem: Problem) -> ClassicMap:
         prior, loss = problem.settings.prior or "huber", problem.settings.loss or "l2"
-        return cls(prior, loss, problem.detail, problem.strength)
+        return cls(prior, loss, problem.model.detail, problem.strength)
 
     def halo(self, pixel_size: float) -> int:
         return in_tile_px(HALO_FRAME_PX, pixel_size)

@@ -11,7 +11,7 @@ from sr_dask.errors import InputError
 from sr_dask.imaging.blur import Blur
 from sr_dask.imaging.filters import erode
 from sr_dask.reconstruction.problem import Problem
-from sr_dask.reconstruction.stacking import average, resampled
+from sr_dask.reconstruction.stacking import average
 from sr_dask.reconstruction.views import Estimate, Tile, View, in_tile_px
 
 HALO_FRAME_PX = 12
@@ -97,7 +97,7 @@ class ConstantModulus:
 
 
 def _input(view: View, mean: np.ndarray) -> np.ndarray:
-    image, (values, seen) = mean.copy(), resampled(view, view.extent)
+    image, (values, seen) = mean.copy(), view.warped()
     np.copyto(view.extent.take(image), values, where=seen)
     return image
 

@@ -14,7 +14,7 @@ from sr_dask.reconstruction.colour import ColourPrior
 from sr_dask.reconstruction.descent import Term, minimise
 from sr_dask.reconstruction.fidelity import fused_term, l2
 from sr_dask.reconstruction.problem import Problem
-from sr_dask.reconstruction.stacking import continued, hits, resampled
+from sr_dask.reconstruction.stacking import continued, hits
 from sr_dask.reconstruction.views import Tile, View, in_tile_px
 
 HALO_FRAME_PX = 16
@@ -62,7 +62,7 @@ class Dynamic:
         if len(problem.motions) < 2:
             raise problem.refusal("a sequence, but has one frame", "Use --method btv")
         return cls(
-            problem.detail,
+            problem.model.detail,
             problem.strength,
             problem.settings.causal,
             ColourPrior.of(problem) if len(problem.model.bands) == 3 else None,
@@ -112,7 +112,7 @@ class Dynamic:
 
     def _measure(self, view: View, pixel_size: float) -> tuple[np.ndarray, ...]:
         """A frame over its extent: values, which are seen, their precision, the local texture."""
-        values, sees = resampled(view, view.extent)
+        values, sees = view.warped()
         weight = sees.astype(np.float32)
         fine = np.mean((values - local_mean(values, weight, pixel_size)) ** 2, axis=0)
         texture = local_mean(fine, weight, pixel_size)

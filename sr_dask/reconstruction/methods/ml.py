@@ -8,6 +8,7 @@ import numpy as np
 
 from sr_dask.reconstruction.descent import conjugate_gradients
 from sr_dask.reconstruction.fusion import fuse
+from sr_dask.reconstruction.losses import squared
 from sr_dask.reconstruction.problem import Problem, Unconverged
 from sr_dask.reconstruction.stacking import average
 from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
@@ -37,7 +38,7 @@ class MaximumLikelihood:
 
     def solve(self, tile: Tile) -> Estimate:
         start = average(tile)
-        data = fuse(tile, start, lambda view, predicted, residual, weight: (residual, weight))
+        data = fuse(tile, start, squared)
         diagonal = np.maximum(data.bound(), np.float32(tile.pixel_size**-2))
         ridge = RIDGE * diagonal
         change, converged = conjugate_gradients(

@@ -63,7 +63,7 @@ class Mrf:
             )
         defocus = tuple(settings.defocus or [problem.model.psf.sigma] * problem.count)
         return (Mrf if settings.defocus else _UnknownDefocus)(
-            problem.detail,
+            problem.model.detail,
             defocus,
             problem.strength,
             settings.optimiser,

@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 
 from sr_dask.geometry.grid import Shape
-from sr_dask.imaging.lanes import LANES, aligned, load, store
+from sr_dask.imaging.lanes import LANES, aligned_zeros, load, store
 from sr_dask.imaging.sampling import spline_row, spread
 from sr_dask.imaging.stencil import Stencil
 
@@ -50,7 +50,7 @@ class Accumulator:
 
     def __init__(self, bands: int, shape: Shape) -> None:
         # A sample touches all sums of a few pixels, so each pixel's fill one cache line.
-        self._pixels = aligned((*shape, LANES), np.zeros)
+        self._pixels = aligned_zeros((*shape, LANES))
         self._values = np.zeros((bands, *shape), np.float32)
         self._weights = np.zeros((2, *shape), np.float32)
         self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
@@ -65,7 +65,7 @@ class Accumulator:
 
     def sums(self) -> Sums:
         self._flush()
-        entries = aligned((ENTRIES, *self._pixels.shape[:2]))
+        entries = aligned_zeros((ENTRIES, *self._pixels.shape[:2]))
         _to_planes(self._pixels, entries, self._values[:RIDERS])
         return Sums(Stencil(entries, OFFSETS), self._values, self._weights)
 

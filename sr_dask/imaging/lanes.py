@@ -29,10 +29,10 @@ _ALIGNMENT = 4  # bytes: no more than a single value has
 _operation: Callable[[Callable[..., Any]], Callable[..., Any]] = intrinsic
 
 
-def aligned(shape: tuple[int, ...], make: Callable[..., np.ndarray] = np.empty) -> np.ndarray:
-    """An array that starts on a cache line. A vector that straddles two takes twice as long."""
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """They start on a cache line. A vector that straddles two takes twice as long."""
     size = math.prod(shape)
-    room = make(size + LANES, np.float32)
+    room = np.zeros(size + LANES, np.float32)
     start = -(room.ctypes.data // room.itemsize) % LANES
     return room[start : start + size].reshape(shape)
 

@@ -34,7 +34,10 @@ class Stencil:
         return out
 
     def steps(self, image: np.ndarray, out: np.ndarray, lead: int = 0) -> list[Step]:
-        """`apply`, for a sweep. Both arrays are contiguous."""
+        """`apply`, for a sweep. Both arrays are contiguous.
+
+        Rows of `image` that are still to come must be finite: zero entries wrap around onto them.
+        """
         strides = self.offsets @ np.array([image.shape[2], 1])
         return [Step(partial(_apply, self.entries, image, out, strides), lead)]
 

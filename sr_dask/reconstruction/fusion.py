@@ -10,7 +10,7 @@ import numpy as np
 from sr_dask.imaging.accumulation import Accumulator
 from sr_dask.imaging.blur import Blur
 from sr_dask.imaging.filters import TINY, smooth
-from sr_dask.imaging.lanes import aligned
+from sr_dask.imaging.lanes import aligned_zeros
 from sr_dask.imaging.sampling import inside, sample
 from sr_dask.imaging.stencil import Stencil
 from sr_dask.imaging.sweep import Step
@@ -68,7 +68,7 @@ class DataTerm:
 
 
 def _normal_steps(blur: Blur, stencil: Stencil, change: np.ndarray, out: np.ndarray) -> list[Step]:
-    blurred, weighted = aligned((2, *change.shape))
+    blurred, weighted = aligned_zeros((2, *change.shape))
     return [
         blur.step(change, blurred, blur.radius + stencil.reach),
         *stencil.steps(blurred, weighted, blur.radius),

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from numba import njit
 
-from sr_dask.imaging.lanes import aligned
+from sr_dask.imaging.lanes import aligned_zeros
 from sr_dask.imaging.sweep import Step, sweep
 from sr_dask.reconstruction.fusion import DataTerm
 
@@ -48,7 +48,7 @@ def accelerated_descent(
     """
     factors = prior_factors.astype(np.float32)
     data_bound = data.bound() + np.float32(1e-12)
-    change, ahead, of_data, of_prior = aligned((4, *image.shape), np.zeros)
+    change, ahead, of_data, of_prior = aligned_zeros((4, *image.shape))
     live, data_steps = slice(None), data.steps(ahead, of_data)
     for first in range(0, iterations, RELINEARISE_EVERY):
         if first == WEAK_ITERATIONS and weak_planes:

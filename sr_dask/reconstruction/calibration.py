@@ -21,6 +21,7 @@ class LayerModel:
     step from one frame pixel to the next. By frame, `frame_noise` is each band's own noise, and
     `frame_blur` the variance in frame px² by which it is blurrier than `psf`. `scatter` is the
     variance by which frames differ beyond noise: a constant, and a share of the local texture.
+    `correlation` is that between the errors of two frames.
     """
 
     bands: tuple[int, ...]
@@ -32,6 +33,7 @@ class LayerModel:
     frame_noise: dict[int, Array] = field(default_factory=dict)
     frame_blur: dict[int, float] = field(default_factory=dict)
     scatter: tuple[float, float] = (0.0, 0.0)
+    correlation: float = 0.0
 
     @property
     def frames_agree(self) -> bool:

@@ -23,6 +23,7 @@ STRENGTH_RANGE = (0.5, 1.5)
 SHARED_ERROR = 16.0  # noise variances for each unit of scatter: such errors do not average out
 MOST_SHARED_ERROR = 4.0
 MOST_TEXTURE_SHARE = 0.1  # more than this is local, and the robust weights see to it there
+MOST_CORRELATION = 0.25  # at which no stack counts for more than four frames
 BLUR_DOUBT = 200.0  # evidence at which half of a frame's measured extra blur is believed
 MOST_MEASURED_BLUR = 0.7  # frame px²
 UNEVEN_BLUR = 0.1  # frame px²
@@ -67,6 +68,9 @@ def cautious(model: LayerModel, *, blur_is_given: bool) -> LayerModel:
 
     A sharper camera could explain those differences as stripes at the pitch of its pixels. So it
     gets a cutoff, where the blur that is left out would have ended all detail.
+
+    Frames that differ by much of their texture show changed ground, on which whole runs of dates
+    agree. Their errors count as correlated, and hardly so where the differences are slight.
     """
     floor, share = model.scatter
     sigma = model.psf.sigma / (1 + BLUR_CAUTION * share)
@@ -75,7 +79,8 @@ def cautious(model: LayerModel, *, blur_is_given: bool) -> LayerModel:
     psf = replace(model.psf, sigma=sigma, cutoff=None if model.frames_agree else cutoff)
     psf = model.psf if blur_is_given else psf
     floor += min(SHARED_ERROR * share, MOST_SHARED_ERROR)
-    return replace(model, psf=psf, scatter=(floor, min(share, MOST_TEXTURE_SHARE)))
+    scatter = floor, min(share, MOST_TEXTURE_SHARE)
+    return replace(model, psf=psf, scatter=scatter, correlation=min(share**2, MOST_CORRELATION))
 
 
 def with_frames(

@@ -42,11 +42,18 @@ class MapMethod:
     scatter: tuple[float, float] = (0.0, 0.0)
     leniency: float = LENIENCY
     iterations: int = ITERATIONS
+    correlation: float = 0.0
 
     @classmethod
     def of(cls, model: LayerModel) -> MapMethod:
         leniency = AGREEING_LENIENCY if model.frames_agree else LENIENCY
-        return cls(*model.components(), model.strength, model.scatter, leniency)
+        return cls(
+            *model.components(),
+            model.strength,
+            model.scatter,
+            leniency,
+            correlation=model.correlation,
+        )
 
     def halo(self, pixel_size: float) -> int:
         return in_tile_px(HALO_FRAME_PX, pixel_size)
@@ -78,9 +85,14 @@ class MapMethod:
         strength = np.float32(PRIOR_WEIGHT * self.strength / tile.pixel_size**2) * np.maximum(
             share, LEAST_PRIOR_SHARE
         )
+        strength *= self._redundancy(frames)
         prior = partial(StructurePrior(detail).linearise, strength=strength)
         weak = int(np.sum(detail < WEAK_DETAIL * detail[0]))
         return accelerated_descent(image, data, prior, 1 / detail**2, iterations, weak)
+
+    def _redundancy(self, frames: np.ndarray) -> np.ndarray:
+        """How many times their weight overstates these frames: shared errors do not average out."""
+        return 1 + np.float32(self.correlation) * (frames - 1)
 
     def _variance(self, tile: Tile, image: np.ndarray, data: DataTerm) -> np.ndarray:
         """Of each plane, on cells of about a frame pixel."""
@@ -89,7 +101,7 @@ class MapMethod:
             np.diff(image, axis=axis, append=image.take([-1], axis)) ** 2 for axis in (1, 2)
         )
         energies = smooth(reduce(np.asarray(steps), cell), 1.0) + UNSEEN_DETAIL * typical
-        measurable = data.frames(tile.pixel_size)[0] / np.float32(tile.pixel_size**2)
-        density, measurable = reduce(np.stack([data.density, measurable]), cell)
+        density, frames = reduce(np.stack([data.density, data.frames(tile.pixel_size)[0]]), cell)
+        density, measurable = density / self._redundancy(frames), frames / tile.pixel_size**2
         blur = data.classes[0][0] if data.classes else tile.blurs[0]
         return posterior_variance(blur, density, measurable, energies, tile.pixel_size)

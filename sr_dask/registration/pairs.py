@@ -104,11 +104,11 @@ def by_content(signatures: Mapping[int, np.ndarray]) -> list[Pair]:
     nearest, squared = index.knnSearch(descriptors, 8, params={"checks": 32})
     # A neighbour counts by how much nearer it is than the furthest, which stands for chance.
     merit = np.maximum(1 - squared / (squared[:, -1:] + 1e-6) - 0.2, 0) ** 2
-    pairs, start = [], 0
+    owners, pairs, start = owner[nearest.astype(np.intp)], [], 0
     for k, rows in signatures.items():
         mine = slice(start, start + len(rows))
         start = mine.stop
-        others, which = np.unique(owner[nearest[mine]].ravel(), return_inverse=True)
+        others, which = np.unique(owners[mine].ravel(), return_inverse=True)
         votes = np.bincount(which, merit[mine].ravel(), len(others)) * (others != k)
         pairs += [(k, others[n]) for n in np.argsort(-votes)[:LOOKALIKES] if votes[n] > 0]
     return _ordered(pairs)

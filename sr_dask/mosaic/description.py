@@ -24,7 +24,7 @@ def describe_store(location: Location) -> str:
         raise InputError(f"{location} {what}. Give the output of sr-dask run or sr-dask ingest.")
     head = f"{location}: {stamp.kind}, format {stamp.format_version}"
     if not stamp.complete:
-        return f"{head}, unfinished. Run the same command again to finish it."
+        return f"{head}, unfinished. Run the command that made it again, without any --until."
     if stamp.kind == "stack":
         rows = _stack_rows(location)
     else:
@@ -64,7 +64,9 @@ def result_rows(summary: Summary) -> list[tuple[str, str]]:
         ("strength", _numbers(summary.strength)),
         (
             "resolution",
-            "not measured" if gain is None else f"{gain:.2f} times the frames' Nyquist frequency",
+            "not measured"
+            if gain is None
+            else f"the frames allow {gain:.2f} times their Nyquist frequency",
         ),
     ]
 

@@ -24,9 +24,10 @@ from sr_dask.mosaic.result import Result, load_summary
 from sr_dask.mosaic.store import LAYERS, read_bands
 from sr_dask.mosaic.summary import Summary
 from sr_dask.mosaic.video import VIDEO_CODECS, check_video, write_video
-from sr_dask.storage import Location
+from sr_dask.storage import Location, reaching
 
 TYPES = ("float32", "uint16", "int16", "uint8")
+EXPORT_SUFFIXES = (".tif", ".tiff", ".png", *VIDEO_CODECS)
 WINDOW_PX = 2048
 CACHE_BYTES = 256 << 20
 MOST_PNG_PIXELS = 8192 * 4096  # a PNG is made in memory
@@ -57,7 +58,7 @@ def export(
         if value not in choices:
             raise InputError(f"{flag} is {value}: it should be one of {', '.join(choices)}.")
     summary, suffix = load_summary(source), Path(place.name).suffix.lower()
-    if suffix not in (".tif", ".tiff", ".png", *VIDEO_CODECS):
+    if suffix not in EXPORT_SUFFIXES:
         raise InputError(f"{place} is no GeoTIFF, PNG or video name. End it in .tif, .png or .mp4.")
     if place.url in (frame.source for frame in summary.frames):
         raise InputError(f"{place} is one of the result's input frames. Choose another name.")
@@ -90,8 +91,9 @@ def export(
         if place.is_local:
             made.replace(place.url)
         else:
-            filesystem, path = fsspec.core.url_to_fs(place.url)
-            filesystem.put_file(str(made), path)
+            with reaching(place):
+                filesystem, path = fsspec.core.url_to_fs(place.url)
+                filesystem.put_file(str(made), path)
 
 
 def _moment(result: Location, array: ChunkedArray, time: int | None) -> int | None:

@@ -30,7 +30,9 @@ def load_summary(location: Location) -> Summary:
         what = "is no sr-dask result" if location.exists() else "does not exist"
         raise InputError(f"{location} {what}. Give the output of sr-dask run.")
     if not stamp.complete:
-        raise InputError(f"{location} is unfinished. Run the same sr-dask run again to finish it.")
+        raise InputError(
+            f"{location} is unfinished. Run the same sr-dask run again, without any --until."
+        )
     return (location / SUMMARY).load(Summary)
 
 

@@ -59,7 +59,8 @@ def write_video(
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, rate, options)
         assert isinstance(stream, av.VideoStream)
-        stream.width, stream.height, stream.pix_fmt = columns, rows, pixel_format
+        encoder = stream.codec_context
+        encoder.width, encoder.height, encoder.pix_fmt = columns, rows, pixel_format
         for moment in range(array.shape[0]):
             picture = np.zeros((rows, columns, 3), np.uint8)
             levels = stretched(read_bands(array, bands, whole, moment), low, high)

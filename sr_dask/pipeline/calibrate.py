@@ -18,12 +18,12 @@ from sr_dask.imaging.blur import Psf
 from sr_dask.pipeline.cluster import Cluster, batch_size
 from sr_dask.pipeline.loading import load_tile
 from sr_dask.pipeline.psf_file import read_psf
-from sr_dask.pipeline.scene import Region, SceneIndex, index_scene
+from sr_dask.pipeline.scene import Region, SceneIndex, first_models, index_scene
 from sr_dask.reconstruction import estimation, probes
 from sr_dask.reconstruction.calibration import Calibration, LayerModel
 from sr_dask.reconstruction.methods.map import AGREEING_LENIENCY, MapMethod
 from sr_dask.registration.alignment import Alignment
-from sr_dask.registration.first_model import first_model, optics_of
+from sr_dask.registration.first_model import optics_of
 from sr_dask.settings import Settings
 from sr_dask.storage import Location
 
@@ -92,7 +92,7 @@ def calibrate(
     if record.exists():
         return record.load(Calibration)
     probe = _Prober(stack, alignment, max(settings.scale, LEAST_SCALE), registration, work, cluster)
-    done = [_calibrate_layer(probe, layer.bands, settings) for layer in stack.frames[0].layers]
+    done = [_calibrate_layer(probe, first, settings) for first in first_models(stack, alignment)]
     model, halves = done[0]
     gain = (
         estimation.resolution_gain(halves, probe.index(model).scene.pixel_size) if halves else None
@@ -106,13 +106,15 @@ def calibrate(
 
 def rough_calibration(stack: Stack, alignment: Alignment) -> Calibration:
     """From single frames alone. It costs nothing, and is enough to plan with."""
-    return Calibration(tuple(first_model(alignment, own.bands) for own in stack.frames[0].layers))
+    return Calibration(tuple(first_models(stack, alignment)))
 
 
 def _calibrate_layer(
-    probe: _Prober, bands: tuple[int, ...], settings: Settings
+    probe: _Prober, first: LayerModel, settings: Settings
 ) -> tuple[LayerModel, list[probes.HalvesProbe]]:
-    first, given_psf = first_model(probe.alignment, bands), _given_psf(settings)
+    if first.is_flat:
+        return first, []
+    given_psf = _given_psf(settings)
     model = replace(
         first, psf=given_psf or first.psf, strength=NOISE_PROBE_STRENGTH, frame_noise={}
     )
@@ -123,7 +125,7 @@ def _calibrate_layer(
                 f"--noise has {len(settings.noise)} values, for {count} bands. "
                 "Give one, or one a band."
             )
-        model = model.with_noise(np.resize(settings.noise, count)[list(bands)])
+        model = model.with_noise(np.resize(settings.noise, count)[list(first.bands)])
     for n in range(NOISE_ROUNDS):
         found, before = probe(f"noise {n + 1}", _probe_noise, model, _deepest), model
         model = estimation.with_noise(model, found, None if settings.noise else first.noise)
@@ -164,6 +166,8 @@ def _given_psf(settings: Settings) -> Psf | None:
 def _warnings(
     halves: Sequence[probes.HalvesProbe], gain: float | None, settings: Settings
 ) -> tuple[str, ...]:
+    if settings.method == "mrf":  # it gains from blur, which the test of resolution does not see
+        return ()
     if gain is None:
         cause = "The frames hardly overlap, or are too few. Add frames of the same ground."
     elif not estimation.has_spread(halves):
@@ -184,7 +188,9 @@ def _spots(index: SceneIndex, frames: Sequence[int], size: int) -> list[tuple[in
         shape = np.array(frame.frame.shape[::-1])
         inset = np.minimum(half / to_grid.pixel_size(), shape / 2)
         spots = to_grid.forward(np.clip(frame.placed.statistics.spots, inset, shape - inset))
-        windows += [(n, Window(x, y, x, y).padded(half)) for x, y in spots.astype(int).tolist()]
+        # The reference's spots lie exactly on pixel edges. Rounding must not choose the side.
+        corners = np.floor(spots + 0.01).astype(int).tolist()
+        windows += [(n, Window(x, y, x, y).padded(half)) for x, y in corners]
     return windows
 
 

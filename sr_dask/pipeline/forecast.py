@@ -119,7 +119,7 @@ def _as_stated(stack: Stack, settings: Settings) -> Alignment:
     stated, canvas = stated_placements(stack.frames, usable, reference, settings)
     ones, zeros = np.ones(bands), np.zeros(bands)
     neutral = (
-        Brightness(ones, zeros),
+        Brightness.neutral(bands),
         Statistics(1.0, zeros, ones, np.eye(bands), np.ones((2, 1, 1)), zeros[:0]),
     )
     placed = {k: PlacedFrame(placement, *neutral) for k, placement in stated.items()}

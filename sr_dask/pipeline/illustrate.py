@@ -95,18 +95,19 @@ def _worth(view: View) -> tuple[int, float]:
 def _crop(job: _CropJob) -> Crop | None:
     after = read_bands(Draft(job.draft)["image"], job.bands, job.window)
     before = np.full_like(after, np.nan)
-    best = max(load_tile(job.layers[0].region).views, key=_worth, default=None)
-    if best is None or not np.isfinite(after).any():
+    views = sorted(load_tile(job.layers[0].region).views, key=_worth)
+    if not views or not np.isfinite(after).any():
         return None
+    order = [view.frame for view in views]  # the best last, so that others only fill its gaps
     for layer in job.layers:
         region = layer.region
-        alone = replace(region, frames=tuple(f for f in region.frames if f.index == best.frame))
         enlarged = np.full((len(layer.bands), *region.window.shape), np.nan, np.float32)
-        for view in load_tile(alone).views:
+        own = {view.frame: view for view in load_tile(region).views}
+        for view in (own[frame] for frame in order if frame in own):
             values, seen = view.warped()
             values = values * layer.noise[:, None, None] + region.scene.centre[:, None, None]
-            view.extent.take(enlarged)[:] = np.where(seen, values, np.nan)
+            np.copyto(view.extent.take(enlarged), values, where=seen)
         for band, plane in zip(layer.bands, enlarged, strict=True):
             if band in job.bands:
                 before[job.bands.index(band)] = job.core.within(region.window).take(plane)
-    return draw_crop(before, after, job.window, best.frame)
+    return draw_crop(before, after, job.window, order[-1])

@@ -81,21 +81,25 @@ def read_corrected(
     """A view's pixels and weights for `window` of the frame's array."""
     layer, brightness = frame.frame.layers[scene.layer], frame.placed.brightness
     full_size = window.scaled(scene.reduction) & layer.grid.window
-    values = reduce(
-        scene.pixels.read(frame.index, frame.frame, scene.layer, full_size), scene.reduction
+    values = scene.pixels.read(frame.index, frame.frame, scene.layer, full_size)
+    chosen = (
+        slice(None) if scene.bands == layer.bands else list(map(layer.bands.index, scene.bands))
     )
+    values = reduce(values[chosen], scene.reduction)
     valid = np.isfinite(values[0])
     weight = valid * np.float32(frame.noise**-2)
     if np.dtype(layer.dtype).kind in "iu" and frame.index != _reference_index(scene):
-        top = np.full((len(values), 1, 1), np.iinfo(layer.dtype).max)
-        weight[(values >= frame.frame.physical(scene.layer, top)).any(axis=0)] *= SATURATED_WEIGHT
+        top = np.full((len(layer.bands), 1, 1), np.iinfo(layer.dtype).max)
+        weight[(values >= frame.frame.physical(scene.layer, top)[chosen]).any(axis=0)] *= (
+            SATURATED_WEIGHT
+        )
     gain, offset = (
-        terms[list(layer.bands), None, None].astype(np.float32)
+        terms[list(scene.bands), None, None].astype(np.float32)
         for terms in (brightness.gain, brightness.offset)
     )
     if brightness.haze is not None:
         to_unit = centring(frame.frame.shape) @ frame.to_grid.array_to_frame
-        terms = brightness.haze[list(layer.bands)].T
+        terms = brightness.haze[list(scene.bands)].T
         haze = Mesh.over(window, 16, lambda xy: haze_terms(project(to_unit, xy)) @ terms)
         offset = offset + haze.dense(window.shape)
     if any(brightness.vignette):

@@ -22,12 +22,18 @@ from sr_dask.imaging.sampling import interpolate, look_up, sample
 from sr_dask.mosaic.fields import BLOCK_PX, create_fields, node_window
 from sr_dask.pipeline.cluster import Cluster, batch_size
 from sr_dask.pipeline.loading import array_window, displaced, load_tile, node_step, read_corrected
-from sr_dask.pipeline.scene import Region, Scene, SceneFrame, canvas_extent, index_scene
+from sr_dask.pipeline.scene import (
+    Region,
+    Scene,
+    SceneFrame,
+    canvas_extent,
+    first_models,
+    index_scene,
+)
 from sr_dask.reconstruction.consensus import vote
 from sr_dask.reconstruction.methods.map import MapMethod
 from sr_dask.registration import flow
 from sr_dask.registration.alignment import Alignment, Fields
-from sr_dask.registration.first_model import first_model
 from sr_dask.registration.network import Network
 from sr_dask.storage import Location
 
@@ -113,7 +119,7 @@ def _run_round(
     label: str,
     cluster: Cluster,
 ) -> Fields:
-    model = first_model(alignment, stack.frames[0].layers[0].bands)
+    model = first_models(stack, alignment)[0]
     factor = (2 if plan.sharp else 1) / plan.reduction
     extent = canvas_extent(alignment).scaled(factor).padded(8)
     to_guide, whole = zoom(factor, -extent.origin), Window.of(extent.shape)

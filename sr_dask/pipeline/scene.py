@@ -18,6 +18,8 @@ from sr_dask.imaging.blur import DETECTOR_VARIANCE, Blur
 from sr_dask.reconstruction.calibration import LayerModel
 from sr_dask.reconstruction.views import cell_size
 from sr_dask.registration.alignment import Alignment, Fields, PlacedFrame
+from sr_dask.registration.first_model import band_groups, first_model
+from sr_dask.registration.photometry import Brightness
 from sr_dask.storage import Location
 
 BLUR_CLASS_RATIO = 1.4  # between the blur variances of neighbouring classes
@@ -55,6 +57,7 @@ class Scene:
 
     pixels: Pixels
     layer: int
+    bands: tuple[int, ...]
     reduction: int
     centre: np.ndarray
     mix: np.ndarray
@@ -113,6 +116,14 @@ def canvas_extent(alignment: Alignment) -> Window:
     return Window.around(np.concatenate(outlines), slack=0.1)
 
 
+def first_models(stack: Stack, alignment: Alignment) -> list[LayerModel]:
+    """One for each set of bands that is solved together. The first is of the finest layer."""
+    frame = stack.frames[0]
+    layers = [layer.bands for layer in frame.layers]
+    groups = layers if frame.cfa else band_groups(alignment, layers)
+    return [first_model(alignment, bands) for bands in groups]
+
+
 def index_scene(
     stack: Stack,
     alignment: Alignment,
@@ -125,7 +136,7 @@ def index_scene(
     hard_pin: bool = True,
 ) -> SceneIndex:
     """The scene of the layer that `model` describes. With `grey`, its bands are mixed into one."""
-    layer = [own.bands for own in stack.frames[0].layers].index(model.bands)
+    layer = [model.bands[0] in own.bands for own in stack.frames[0].layers].index(True)
     reach = alignment.fields.reach_px if alignment.fields else 0
     frames = []
     for k, placed in alignment.placed.items():
@@ -137,6 +148,8 @@ def index_scene(
             2
         )
         noise = float(np.sqrt(np.mean((model.frame_noise.get(k, model.noise) / model.noise) ** 2)))
+        if model.is_flat:
+            placed = replace(placed, brightness=Brightness.neutral(len(frame.band_names)))
         cells = placed.statistics.preference
         side = max(frame.shape) / max(cells.shape[1:])
         preference = Mesh(cells, side, (side / 2, side / 2))
@@ -146,12 +159,14 @@ def index_scene(
                 k, frame, replace(placed, statistics=slim), to_grid, extent, noise, preference
             )
         )
-    sizes = np.array([frame.to_grid.pixel_size() for frame in frames])
+    # Margins are whole multiples of these, and must not differ between 2 and 1.99999999.
+    sizes = np.round([frame.to_grid.pixel_size() for frame in frames], 6)
     frames, blurs = _classified(frames, sizes, model, model.frame_blur if reduction == 1 else {})
     mix = np.diag(1 / model.noise)
     scene = Scene(
         stack.pixels,
         layer,
+        model.bands,
         reduction,
         model.centre.astype(np.float32),
         (model.components()[0][:1] @ mix if grey else mix).astype(np.float32),

@@ -14,6 +14,7 @@ from typing import Any
 
 from sr_dask.archive.inputs import Inputs
 from sr_dask.errors import InputError
+from sr_dask.mosaic.export import EXPORT_SUFFIXES
 from sr_dask.mosaic.store import DRAFT, MEMBERS, publish, withdraw
 from sr_dask.mosaic.summary import REPORT, SUMMARY
 from sr_dask.pipeline.psf_file import read_psf
@@ -35,6 +36,11 @@ def check_output(output: Location, inputs: Sequence[str], kind: str) -> Stamp | 
                 f"The output {output} overlaps the input {path}. Choose another output."
             )
     stamp = read_stamp(output)
+    if stamp is None and output.suffix in EXPORT_SUFFIXES:
+        raise InputError(
+            f"The output {output} would be a Zarr folder. Give it a name that ends in .zarr. "
+            f"sr-dask export then makes a {output.suffix} file of a result."
+        )
     if stamp is None:
         leftovers = [name for name in output.children() if not TORN_STAMP.fullmatch(name)]
         if output.is_file() or leftovers:
@@ -61,7 +67,7 @@ def removed_if_refused(output: Location, *, is_new: bool, existed: bool = False)
 
 def _difference(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
     changes = [
-        f"{flag(name)} was {before.get(name, 'not given')}"
+        f"its {flag(name)} is {before.get(name, 'the default')}"
         for name in {**before, **now}
         if before.get(name) != now.get(name)
     ]

@@ -15,13 +15,14 @@ LEAST_NOISE_SHARE = 0.01  # of the step between pixels: no model of the camera i
 
 @dataclass(frozen=True)
 class LayerModel:
-    """Bands that share a pixel grid, in the mosaic's units.
+    """Bands of one pixel grid that are solved together, in the mosaic's units.
 
     A view holds `(value - centre) / noise`. `gradients` is the covariance between bands of the
     step from one frame pixel to the next. By frame, `frame_noise` is each band's own noise, and
     `frame_blur` the variance in frame px² by which it is blurrier than `psf`. `scatter` is the
     variance by which frames differ beyond noise: a constant, and a share of the local texture.
-    `correlation` is that between the errors of two frames.
+    `correlation` is that between the errors of two frames. If it `is_flat`, most frames hold one
+    value in each band, which is then no measure of light.
     """
 
     bands: tuple[int, ...]
@@ -34,6 +35,7 @@ class LayerModel:
     frame_blur: dict[int, float] = field(default_factory=dict)
     scatter: tuple[float, float] = (0.0, 0.0)
     correlation: float = 0.0
+    is_flat: bool = False
 
     @property
     def frames_agree(self) -> bool:

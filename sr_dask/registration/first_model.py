@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,28 @@ from sr_dask.imaging.spectrum import TYPICAL_OPTICS_PX, fit_optics
 from sr_dask.reconstruction.calibration import LayerModel
 from sr_dask.registration.alignment import Alignment
 
+FLAT_NOISE = 1e-4  # of a flat band's largest value: the unit that it is solved in
 NOISE_RANGE = (0.7, 10.0)  # one frame's noise over the stack's. Cloud and haze only look quiet
+
+
+def band_groups(alignment: Alignment, layers: Sequence[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """The bands that are solved together: those of a layer, but with its flat ones apart.
+
+    A flat band, such as alpha, has no noise to measure a misfit by. The least would outweigh all
+    other bands in the weights that they share.
+    """
+    flat, groups, apart = _flat_bands(alignment), [], []
+    for layer in layers:
+        lively = tuple(band for band in layer if not flat[band])
+        groups.append(lively or layer)
+        apart.append(tuple(band for band in layer if band not in groups[-1]))
+    return [bands for bands in groups + apart if bands]
+
+
+def _flat_bands(alignment: Alignment) -> np.ndarray:
+    """Which bands hold one value in most frames."""
+    steps = [np.diag(frame.statistics.gradients) for frame in alignment.placed.values()]
+    return np.median(steps, axis=0) == 0
 
 
 def first_model(alignment: Alignment, bands: tuple[int, ...]) -> LayerModel:
@@ -28,7 +50,13 @@ def first_model(alignment: Alignment, bands: tuple[int, ...]) -> LayerModel:
         [gradients[n] for n in order[len(order) // 4 : len(order) - len(order) // 4]], axis=0
     )
     noise = np.median(noises, axis=0)
-    model = LayerModel(bands, np.median(levels, axis=0), noise, typical, Psf(TYPICAL_OPTICS_PX))
+    flat = _flat_bands(alignment)[chosen]
+    size = np.max(np.abs(levels) + np.sqrt(np.diagonal(gradients, axis1=1, axis2=2)), axis=0)
+    noise = np.where(flat, FLAT_NOISE * np.where(size > 0, size, 1), noise)
+    psf = Psf(0.0 if flat.all() else TYPICAL_OPTICS_PX)
+    model = LayerModel(
+        bands, np.median(levels, axis=0), noise, typical, psf, is_flat=bool(flat.all())
+    )
     model = model.with_noise(noise)
     frame_noise = model.noise * np.clip(noises / model.noise, *NOISE_RANGE)
     return replace(model, frame_noise=dict(zip(alignment.placed, frame_noise, strict=True)))

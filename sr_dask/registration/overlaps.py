@@ -15,6 +15,7 @@ from sr_dask.registration.ties import PointMap, overlaid
 
 CELLS = 64  # about this many samples from each overlap
 MIN_CORRELATION = 0.7  # of a cell's texture in the two frames: below it, cloud or changed ground
+ROUNDING = 2e-6  # of a value: what float32 makes of a flat band is no texture
 LEAST_CELLS = 8
 BLUR_SIGMAS = 2.0  # standard errors of a difference in blur that are put down to chance
 MOST_EXTRA_BLUR = 2.0  # thumbnail px² of variance
@@ -57,6 +58,7 @@ def compare_brightness(a: Preview, b: Preview, a_to_b: PointMap) -> Samples:
     cell = max(int(np.sqrt(np.isfinite(pair[0, 0]).sum() / CELLS)), 6)
     mean = reduce(pair, cell)
     detail = band_pass(pair, 1.0, 4.0)
+    detail[np.abs(detail) < ROUNDING * np.abs(pair)] = 0
     alike = _alike(detail, cell)
     contrast = np.sqrt(
         reduce(_equally_sharp(detail, alike & np.isfinite(mean[0]), cell) ** 2, cell)

@@ -39,6 +39,10 @@ class Brightness:
     vignette: tuple[float, float] = (0.0, 0.0)
     haze: Array | None = None
 
+    @classmethod
+    def neutral(cls, bands: int) -> Brightness:
+        return cls(np.ones(bands), np.zeros(bands))
+
 
 def haze_terms(place: np.ndarray) -> np.ndarray:
     """The smooth shapes (..., 5), of about zero mean, by which a frame's offset may vary."""
@@ -129,7 +133,8 @@ def _anchor(
 def _fit_vignette(links: Sequence[Samples]) -> np.ndarray:
     rows, ratios = [], []
     for samples in links:
-        mean = samples.mean.mean(axis=2)
+        lit = samples.contrast.any(axis=(0, 1))  # a flat band, such as alpha, has no vignetting
+        mean = samples.mean[..., lit].sum(axis=2)
         keep, alike = (mean > 0).all(axis=0), samples.alike.any(axis=1)
         keep &= alike | (alike.mean() < 0.5)  # where most cells are bare, cloud cannot be told
         if keep.sum() >= 8:

@@ -14,7 +14,7 @@ UNUSUAL = 3.0  # times the median residual
 FEW_LOOKS = 2.0  # below this there is little to fuse
 REMEDIES = {
     "masked": "If that is wrong, check --masks and the files' nodata value.",
-    "overlap": "Add frames that bridge the gap, or run the separate area on its own.",
+    "overlap": "Bare ground or cloud cannot be matched. Otherwise, add frames that bridge the gap.",
 }
 
 

@@ -23,7 +23,7 @@ class OutputOptions(Options):
     tile: int | None = option(
         "solve",
         None,
-        "side of a tile and of a stored chunk, in output pixels",
+        "side of a tile and of a stored chunk, in output pixels, 32 to 4096",
         "PIXELS",
         ge=32,
         le=4096,

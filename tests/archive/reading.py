@@ -65,7 +65,8 @@ def write_video(path, frames, codec="ffv1", layout="bgr0"):
 
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, rate=10)
-        stream.height, stream.width, stream.pix_fmt = *frames.shape[2:], layout
+        encoder = stream.codec_context
+        encoder.height, encoder.width, encoder.pix_fmt = *frames.shape[2:], layout
         for frame in frames:
             picture = np.ascontiguousarray(np.moveaxis(frame, 0, -1))
             container.mux(stream.encode(av.VideoFrame.from_ndarray(picture, format="rgb24")))

@@ -107,6 +107,10 @@ def test_a_kernel_is_checked_first_and_its_change_is_noticed(
     assert "other inputs" in refused(*words)
 
 
+def test_an_output_named_like_an_export_is_refused(refused, frames, tmp_path):
+    assert "sr-dask export" in refused("run", frames, "-o", tmp_path / "mosaic.TIF")
+
+
 def test_a_missing_file_is_named(refused, frames, tmp_path, out):
     assert "absent.tif" in refused("run", frames / "frame0.tif", tmp_path / "absent.tif", "-o", out)
 
@@ -183,7 +187,7 @@ def test_a_finished_result_is_left_alone(command, refused, finished, frames, out
     before = contents(shutil.copytree(finished, out))
     assert "already done" in command("run", frames, "-o", out, *QUICK)[1]
     message = refused("run", frames, "-o", out, *QUICK, "--scale", 3)
-    assert "other settings (--scale was not given)" in message
+    assert "other settings (its --scale is the default)" in message
     assert "other inputs" in refused("run", frames / "frame0.tif", "-o", out, *QUICK)
     assert contents(out) == before
 

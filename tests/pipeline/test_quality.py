@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 from sr_dask.evaluation.simulation import Camera, pixel_centres, write_frame
+from sr_dask.geometry.grid import Window
 from sr_dask.geometry.transforms import project
 from tests import scenes
 
@@ -107,6 +108,24 @@ def test_a_blurred_and_a_noisy_frame_count_for_what_they_hold(solve):
     assert frames[3]["blur"] == pytest.approx(np.hypot(0.35, 0.7), rel=0.1)
     assert frames[3]["gain"][0] == pytest.approx(1, abs=0.02)
     assert frames[5]["noise"][0] > 3 * frames[2]["noise"][0]
+
+
+@pytest.mark.parametrize("values", [[255] * 6, [0] * 6, [7, 7, 7, 7, 7, 90]])
+def test_a_flat_band_keeps_its_value_and_leaves_the_others_alone(solve, values):
+    burst = scenes.burst(6, bands=2)
+    burst.frames = [
+        frame * gain for gain, frame in zip(np.linspace(1, 0.8, 6), burst.frames, strict=True)
+    ]
+    plain = solve(burst).image.values
+    burst.frames = [
+        np.insert(f, 1, value, axis=0) for f, value in zip(burst.frames, values, strict=True)
+    ]
+    image = solve(burst, "flat").image.values
+    np.testing.assert_allclose(image[[0, 2]], plain, atol=0.5)
+    rim = 12 * (len(set(values)) > 1)  # near which an odd frame may be alone
+    np.testing.assert_allclose(
+        Window.of(image.shape).padded(-rim).take(image[1]), values[0], atol=0.01
+    )
 
 
 def test_resolution_is_gained_only_with_sub_pixel_spread(solve):

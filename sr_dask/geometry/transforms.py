@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import cv2
 import numpy as np
-from numba import njit
 
 from sr_dask.geometry.grid import Shape
 
@@ -37,23 +36,16 @@ MODEL_SIZES = {"translation": 2, "rigid": 3, "similarity": 4, "affine": 6, "homo
 
 def project(matrix: np.ndarray, xy: np.ndarray) -> np.ndarray:
     """Apply one 3x3 matrix to points (..., 2), or one matrix (n, 3, 3) to each point (n, 2)."""
-    if matrix.ndim == 2:
-        points = np.ascontiguousarray(xy, float).reshape(-1, 2)
-        return _project(np.ascontiguousarray(matrix, float), points).reshape(xy.shape)
+    # OpenCV is several times faster, but turns what is not finite into 0.
+    if matrix.ndim == 2 and xy.size and np.isfinite(xy).all() and np.isfinite(matrix).all():
+        points = np.ascontiguousarray(xy, float).reshape(1, -1, 2)
+        return cv2.perspectiveTransform(points, np.asarray(matrix, float)).reshape(xy.shape)
     x, y = xy[..., 0], xy[..., 1]
-    u, v, w = (matrix[..., i, 0] * x + matrix[..., i, 1] * y + matrix[..., i, 2] for i in range(3))
-    return np.stack([u / w, v / w], axis=-1)
-
-
-@njit(cache=True, nogil=True, error_model="numpy")
-def _project(m: np.ndarray, points: np.ndarray) -> np.ndarray:
-    out = np.empty_like(points)
-    for n in range(len(points)):
-        x, y = points[n, 0], points[n, 1]
-        w = m[2, 0] * x + m[2, 1] * y + m[2, 2]
-        out[n, 0] = (m[0, 0] * x + m[0, 1] * y + m[0, 2]) / w
-        out[n, 1] = (m[1, 0] * x + m[1, 1] * y + m[1, 2]) / w
-    return out
+    with np.errstate(all="ignore"):
+        u, v, w = (
+            matrix[..., i, 0] * x + matrix[..., i, 1] * y + matrix[..., i, 2] for i in range(3)
+        )
+        return np.stack([u / w, v / w], axis=-1)
 
 
 def unproject(matrix: np.ndarray, xy: np.ndarray) -> np.ndarray:

@@ -37,7 +37,9 @@ _DOWN, _ACROSS, _BAND = _selectors()
 class Sums:
     """For B-spline sampling S: `stencil` is `sum(S.T W S)`, and `values` is `sum(S.T W values)`.
 
-    `weights` holds the sum of the weights that fall in each pixel, and that of their squares.
+    `weights` holds the sum of the weights that fall in each pixel, and that of their squares, each
+    over its sample's area. Smoothed, they are the sums of each frame's weight on a pixel and of
+    its square.
     """
 
     stencil: Stencil
@@ -46,9 +48,13 @@ class Sums:
 
 
 class Accumulator:
-    """Adds up weighted samples of an image of `bands` planes."""
+    """Adds up weighted samples of an image of `bands` planes.
 
-    def __init__(self, bands: int, shape: Shape) -> None:
+    A sample is taken to cover at least `least_area` px². It has none where a frame's map folds.
+    """
+
+    def __init__(self, bands: int, shape: Shape, least_area: float = 1.0) -> None:
+        self._least_area = np.float32(least_area)
         # A sample touches all sums of a few pixels, so each pixel's fill one cache line.
         self._pixels = aligned_zeros((*shape, LANES))
         self._values = np.zeros((bands, *shape), np.float32)
@@ -70,11 +76,10 @@ class Accumulator:
         return Sums(Stencil(entries, OFFSETS), self._values, self._weights)
 
     def _flush(self) -> None:
-        for top in range(
-            0, max((xy.shape[1] for xy, *_ in self._waiting), default=0), ROWS_TOGETHER
-        ):
+        rows = max((xy.shape[1] for xy, *_ in self._waiting), default=0)
+        for top in range(0, rows, ROWS_TOGETHER):
             for samples in self._waiting:
-                _accumulate(*samples, top, top + ROWS_TOGETHER, self._pixels, self._weights)
+                _accumulate(*samples, self._least_area, top, self._pixels, self._weights)
         self._waiting.clear()
 
 
@@ -83,8 +88,8 @@ def _accumulate(
     xy: np.ndarray,
     weight: np.ndarray,
     values: np.ndarray,
+    least_area: np.float32,
     top: int,
-    bottom: int,
     pixels: np.ndarray,
     weights: np.ndarray,
 ) -> None:
@@ -92,11 +97,13 @@ def _accumulate(
     (height, width, _), columns = pixels.shape, weight.shape[1]
     u, v = np.empty((3, columns), np.float32), np.empty((3, columns), np.float32)
     corners, totals = np.empty(columns, np.intp), weights.reshape(2, -1)
+    per_area = np.full(columns, 1 / least_area, np.float32)
     level, below, lowest = load(_DOWN, 0), load(_DOWN, LANES), load(_DOWN, 2 * LANES)
     far_left, left, own = load(_ACROSS, 0), load(_ACROSS, LANES), load(_ACROSS, 2 * LANES)
     right, far_right = load(_ACROSS, 3 * LANES), load(_ACROSS, 4 * LANES)
-    for row in range(top, min(bottom, len(weight))):
+    for row in range(top, min(top + ROWS_TOGETHER, len(weight))):
         spline_row(xy, row, height, width, u, v, corners)
+        _inverse_areas(xy, row, least_area, per_area)
         for n in range(columns):
             w, u0, u1, u2, corner = weight[row, n], u[0, n], u[1, n], u[2, n], corners[n]
             if w == 0 or u1 == 0:
@@ -121,7 +128,20 @@ def _accumulate(
                     store(pixels, at, at + LANES, load(pixels, at) + down[i] * across[j])
             middle = np.uint64(corner + width + 1)
             totals[0, middle] += w
-            totals[1, middle] += w * w
+            totals[1, middle] += w * w * per_area[n]
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+def _inverse_areas(xy: np.ndarray, row: int, least_area: np.float32, out: np.ndarray) -> None:
+    """Samples to a pixel along a row. The last row and column repeat those before them."""
+    if min(xy.shape[1:]) < 2:
+        return
+    row = min(row, xy.shape[1] - 2)
+    x, y, x_below, y_below = xy[0, row], xy[1, row], xy[0, row + 1], xy[1, row + 1]
+    for n in range(len(out) - 1):
+        area = (x[n + 1] - x[n]) * (y_below[n] - y[n]) - (y[n + 1] - y[n]) * (x_below[n] - x[n])
+        out[n] = np.float32(1) / max(abs(area), least_area)
+    out[-1] = out[-2]
 
 
 @njit(cache=True, nogil=True)

@@ -26,7 +26,7 @@ class DataTerm:
 
     Working on the change keeps float32 exact enough whatever the image's own level.
     `density` is the weight that falls on each pixel, smoothed over a frame pixel or two, and
-    `squared_density` is the same for the squares of the weights.
+    `squared_density` is the sum of the squares of each frame's part in it.
     """
 
     classes: tuple[tuple[Blur, Stencil], ...]
@@ -36,9 +36,13 @@ class DataTerm:
     misfit: float
 
     def frames(self, pixel_size: float) -> tuple[np.ndarray, np.ndarray]:
-        """At each pixel, how many frames of equal weight would act like these, and that weight."""
-        weight = self.squared_density / (self.density + TINY)
-        return np.maximum(self.density * np.float32(pixel_size**2) / (weight + TINY), 1), weight
+        """At each pixel, how many frames of equal weight would act like these, and that weight.
+
+        A frame finer than `pixel_size` counts as several. A coarser one counts as a whole one of
+        less weight, since two of them can still conflict.
+        """
+        each = self.squared_density / (self.density + TINY)
+        return np.maximum(self.density / (each + TINY), 1), each * np.float32(pixel_size**2)
 
     def misfit_after(self, change: np.ndarray) -> float:
         """The weighted sum of squared residuals after a change."""
@@ -99,7 +103,8 @@ def fuse(tile: Tile, image: np.ndarray, loss: Loss) -> DataTerm:
     for view in tile.views:
         k, blur = view.blur, tile.blurs[view.blur]
         if k not in accumulators:
-            accumulators[k], blurred[k] = Accumulator(len(image), tile.shape), blur.apply(image)
+            accumulators[k] = Accumulator(len(image), tile.shape, tile.pixel_size**2)
+            blurred[k] = blur.apply(image)
         xy, predicted, weight = compare(view, blurred[k], blur.radius + 2)
         residual, weight = loss(view, predicted, view.pixels - predicted, weight)
         accumulators[k].add(xy, weight, residual)

@@ -49,17 +49,20 @@ def test_stencil_equals_sampling_weighting_and_spreading():
 
 @pytest.mark.parametrize("bands", [1, 3, 5])
 def test_accumulated_values_and_weights_equal_their_plain_twins(bands):
-    accumulator = Accumulator(bands, SHAPE)
+    accumulator = Accumulator(bands, SHAPE, least_area=50)
     values, weights = np.zeros((bands, *SHAPE), "float32"), np.zeros((2, *SHAPE))
     for seed in range(19):
         xy, weight = positions(1, seed), np.abs(noise(31, 37, seed=seed))
         own = noise(bands, 31, 37, seed=seed + 100)
         accumulator.add(xy, weight, own)
         spread(own * weight, xy, values)
-        for plane, power in zip(weights, (1, 2), strict=True):
-            np.add.at(plane, tuple(xy[::-1].astype(int)), weight**power)
+        across, down = np.diff(xy, axis=2)[:, :-1], np.diff(xy, axis=1)[:, :, :-1]
+        area = np.pad(np.abs(across[0] * down[1] - across[1] * down[0]), (0, 1), "edge")
+        parts = weight, weight**2 / np.maximum(area, 50)
+        for plane, part in zip(weights, parts, strict=True):
+            np.add.at(plane, tuple(xy[::-1].astype(int)), part)
     np.testing.assert_allclose(accumulator.sums().values, values, atol=1e-4)
-    np.testing.assert_allclose(accumulator.sums().weights, weights, atol=1e-4)
+    np.testing.assert_allclose(accumulator.sums().weights, weights, rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (2, 3), (5, 16), (9, 32), (7, 33), (11, 83)])

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from burst import Burst
-from stopwatch import CORES, execute, on_cores
+from stopwatch import CORES, execute, idle_seconds, on_cores
 
 import sr_dask
 
@@ -50,8 +50,12 @@ class Product:
         return self._timed("whole")
 
     @cached_property
-    def whole_on_two_workers(self) -> float:
-        return self._timed("two", cores=2)
+    def whole_on_two_workers(self) -> tuple[float, float]:
+        """Its time, and the mean number of cores that had work."""
+        _ = self.whole  # which also fills numba's cache
+        before = idle_seconds(2)
+        seconds = self._timed("two", cores=2)
+        return seconds, 2 - (idle_seconds(2) - before) / seconds
 
     def image(self, name: str) -> np.ndarray:
         """The result of `solve` ("staged") or of `whole` ("whole")."""

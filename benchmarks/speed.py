@@ -13,7 +13,7 @@ import tempfile
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -98,8 +98,9 @@ def iteration(product: Product) -> Iterator[Figure]:
 
 
 def two_workers(product: Product) -> Iterator[Figure]:
-    two = product.whole_on_two_workers
-    yield _ratio("Whole run, one worker / two", [product.whole, two])("at least", 1.7, 1.9)
+    two, busy = product.whole_on_two_workers
+    figure = _ratio("Whole run, one worker / two", [product.whole, two])("at least", 1.7, 1.9)
+    yield replace(figure, basis=f"{figure.basis}, with {busy:.2f} cores busy")
 
 
 def three_bands(product: Product) -> Iterator[Figure]:
@@ -131,6 +132,8 @@ METHOD = """\
   making of its pixel maps.
 - BTV-L1 gets only a crop of each frame, so times are compared for each output pixel. Its time is
   that of one image from all frames, and it is scored against the truth on its own grid.
+- A gain from two workers below the number of busy cores is the machine's: its cores ran slower
+  in that run, or slowed each other.
 - The iteration and the kernels are timed in this process. They and `--help` are the best of seven.
   Everything else is timed once in each round."""
 

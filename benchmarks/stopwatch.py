@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import psutil
+
 CORES = sorted(os.sched_getaffinity(0))
 
 
@@ -28,6 +30,12 @@ def on_cores(count: int) -> Iterator[None]:
         yield
     finally:
         os.sched_setaffinity(0, before)
+
+
+def idle_seconds(count: int) -> float:
+    """How long the cores of `on_cores(count)` have had nothing to do, in sum, since boot."""
+    times = psutil.cpu_times(percpu=True)
+    return sum(times[core].idle + times[core].iowait for core in CORES[:count])
 
 
 def least_seconds(*works: Callable[[], object], repeats: int = 7) -> list[float]:

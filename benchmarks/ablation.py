@@ -39,7 +39,7 @@ PARTS: dict[str, Removal] = {
     "Displacement fields": {"local_motion": False},
     "Displacement fields and the lens": {"local_motion": False, "lens": False},
     "Gain, offset, haze and vignetting": {"photometry": False},
-    "Each frame's local offset": {(losses, "OFFSET_PX"): 20.0},
+    "Each frame's local offset, against one over 20 px": {(losses, "OFFSET_PX"): 20.0},
     "Robust weights": {(losses, "_reweighted"): lambda weight, *_: weight},
     "Second-order prior": {(priors, "SECOND_ORDER"): 0.0},
     "Calibrated blur, against 0.5 px": {"blur": 0.5},

@@ -29,6 +29,7 @@ from sr_dask.registration import pairs
 from sr_dask.registration.alignment import Alignment, PlacedFrame
 from sr_dask.registration.network import (
     Network,
+    at_finest_camera,
     centred_on_mean,
     choose_model,
     has_few_ties,
@@ -163,6 +164,8 @@ def _place_by_content(
         network = place_loose(shapes, links, model, {}, reference)
     if settings.reference == "mean":
         network = centred_on_mean(network)
+    elif reference is None:
+        network = at_finest_camera(network, _cameras(stack, network.placements))
     return network, Grid(shapes[min(network.placements) if reference is None else reference])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,7 +12,7 @@ from scipy.sparse import csgraph
 
 from sr_dask.geometry.grid import Shape, Window
 from sr_dask.geometry.maps import Placement
-from sr_dask.geometry.transforms import MODEL_SIZES, centring, fit, project, zoom
+from sr_dask.geometry.transforms import MODEL_SIZES, centring, fit, magnification, project, zoom
 from sr_dask.registration.bundle import (
     GENTLE_ITERATIONS,
     MAX_ITERATIONS,
@@ -34,6 +35,7 @@ FREE = 1e3
 LENS_WORTH = 0.9  # a lens must bring the tie error below this share
 FALSE_LINK = 6.0  # times the median error, and over FALSE_LINK_PX
 FALSE_LINK_PX = 1.0
+SAME_SIZE = 1.05  # the ratio within which pixels count as equally large
 
 
 @dataclass(frozen=True)
@@ -167,6 +169,16 @@ def centred_on_mean(network: Network) -> Network:
         [placement.to_plane(points) for placement in network.placements.values()], axis=0
     )
     return moved(network, fit(network.model, mean, points))
+
+
+def at_finest_camera(network: Network, cameras: Mapping[int, int]) -> Network:
+    """The network on a plane whose unit is the typical pixel of the camera that sees finest."""
+    sizes = defaultdict(list)
+    for k, placement in network.placements.items():
+        centre = np.array(placement.shape[::-1]) / 2
+        sizes[cameras[k]].append(magnification(placement.to_plane, centre))
+    finest = min(float(np.quantile(own, 0.5, method="lower")) for own in sizes.values())
+    return network if 1 / SAME_SIZE < finest < SAME_SIZE else moved(network, zoom(1 / finest))
 
 
 def _level_prior(

@@ -8,9 +8,10 @@ from rasterio.control import GroundControlPoint
 from scipy import ndimage, optimize
 
 from sr_dask import InputError
+from sr_dask.evaluation.simulation import block_mean
 from sr_dask.registration.gps import fit_to_positions, in_local_utm
 from tests.archive.reading import ingested, write
-from tests.scenes import TO_MAP, ground
+from tests.scenes import TO_MAP, burst, ground
 
 SIDE = 64
 GROUND = ndimage.gaussian_filter(ground((110, 190))[0], 1.6)
@@ -159,3 +160,13 @@ def test_real_rpcs_place_a_frame_near_its_control_points(data, tmp_path):
         point = file.gcps[0][0]
     truth = Transformer.from_crs(4326, stated.crs, always_xy=True).transform(point.x, point.y)
     assert np.hypot(*np.subtract(~stated.transform * truth, (point.col, point.row))) < 10
+
+
+@pytest.mark.parametrize("first", ["fine", "coarse"])
+def test_scale_counts_from_the_finest_camera_whatever_the_order(run, tmp_path, first):
+    made = burst(6, (112, 112))
+    for k in range(first == "fine", 6, 2):
+        made.frames[k] = block_mean(made.frames[k], 2)
+    result = run(made.write(tmp_path / "in"), local_motion=False)
+    ends = result.frame_to_mosaic(int(first == "coarse"), [[6, 56], [106, 56]])
+    assert np.hypot(*(ends[1] - ends[0])) == pytest.approx(200, rel=0.02)

@@ -43,6 +43,11 @@ def test_landsat_recipe_fuses_no_fill(data, recipe):
     assert 0.5 < np.isfinite(image.values).mean() < 0.75
 
 
+def test_scenes_that_contradict_each_other_warn_of_false_patterns(data, recipe, capsys):
+    recipe("landsat8.py", data / "landsat8")
+    assert "fine patterns in it may be false" in capsys.readouterr().out
+
+
 def test_video_recipe_keeps_the_view_of_the_chosen_frame(recipe, tmp_path):
     frames = np.clip(burst(5, (40, 44), bands=3).frames, 0, 255).astype("uint8")
     image = recipe(

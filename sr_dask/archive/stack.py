@@ -171,8 +171,10 @@ def replace_stack(location: Location, draft: Location) -> None:
 
 def open_stack(location: Location) -> Stack:
     stamp = read_stamp(location)
-    if stamp is None or stamp.kind != "stack":
+    if stamp is None:
         raise InputError(f"{location} is no frame stack. Make one with sr-dask ingest.")
+    if stamp.kind != "stack":
+        raise InputError(f"{location} is a result. Give the frames, or a stack of them.")
     if not stamp.complete:
         raise InputError(f"The stack {location} is unfinished. Run the same sr-dask ingest again.")
     manifest = (location / "frames.json").load(_Manifest)

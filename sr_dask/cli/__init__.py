@@ -58,5 +58,8 @@ def _dispatch(command: str, arguments: dict[str, Any]) -> None:
             print(f"Or, for its own shape: --psf {kernel} --psf-pitch 1")
     elif command == "export":
         print(f"Wrote {without_secrets(arguments['target'])}.", file=sys.stderr)
+    elif command == "ingest" and not arguments.get("quiet"):
+        stack = without_secrets(arguments["output"])
+        print(f"The stack is in {stack}. Give it to sr-dask run.", file=sys.stderr)
     elif command == "run" and answer is not None and not arguments.get("quiet"):
         print(f"The mosaic is in {answer.path}. See report.html there.", file=sys.stderr)

@@ -25,6 +25,8 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(**options, allow_abbrev=False, argument_default=argparse.SUPPRESS)
 
     def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments") and " -" not in message:
+            message += ". If the shell made these from an option's pattern, put it in quotes"
         raise InputError(f"{message}. See {self.prog} --help.")
 
 

@@ -97,9 +97,8 @@ def calibrate(
     gain = (
         estimation.resolution_gain(halves, probe.index(model).scene.pixel_size) if halves else None
     )
-    calibration = Calibration(
-        tuple(model for model, _ in done), gain, _warnings(halves, gain, settings)
-    )
+    warnings = _warnings(model, halves, gain, settings)
+    calibration = Calibration(tuple(model for model, _ in done), gain, warnings)
     record.save(calibration)
     return calibration
 
@@ -164,7 +163,7 @@ def _given_psf(settings: Settings) -> Psf | None:
 
 
 def _warnings(
-    halves: Sequence[probes.HalvesProbe], gain: float | None, settings: Settings
+    model: LayerModel, halves: Sequence[probes.HalvesProbe], gain: float | None, settings: Settings
 ) -> tuple[str, ...]:
     if settings.method == "mrf":  # it gains from blur, which the test of resolution does not see
         return ()
@@ -172,10 +171,15 @@ def _warnings(
         cause = "The frames hardly overlap, or are too few. Add frames of the same ground."
     elif not estimation.has_spread(halves):
         cause = "All frames have the same sub-pixel position. Add frames that are shifted."
-    elif gain < LITTLE_GAIN:
-        cause = "The frames are too few, too blurred or too unlike. Add frames, or lower --scale."
-    else:
+    elif gain >= LITTLE_GAIN:
         return ()
+    elif model.correlation >= estimation.MOST_CORRELATION and settings.method == "map":
+        cause = (
+            "The frames differ by much of their texture, so fine patterns in it may be false. "
+            "Choose frames that are more alike, or compare with --method median."
+        )
+    else:
+        cause = "The frames are too few, too blurred or too unlike. Add frames, or lower --scale."
     return (f"The result holds no finer detail than one frame. {cause}",) * (settings.scale > 1)
 
 

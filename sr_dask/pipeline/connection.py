@@ -77,6 +77,9 @@ def _client_of(scheduler: str) -> Client:
 @contextmanager
 def _local(workers: int) -> Iterator[Client]:
     start_quiet_tracker()
+    # A killed worker's connection may log a traceback after the cluster has closed, and with it
+    # ended `silence_logs`.
+    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
     with (
         dask.config.set(_LOCAL_CONFIG),
         _main_module_hidden(),

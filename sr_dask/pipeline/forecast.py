@@ -53,7 +53,7 @@ class Forecast:
             "output": f"{columns:,} x {rows:,} px, {bands} band{'s' * (bands != 1)}",
             "tiles": f"{self.tiles:,} of {self.tile} px",
             "frames a tile": "{} typically, {} at most".format(*self.frames_per_tile),
-            "memory": f"{_size(self.worker_bytes)} for each worker thread",
+            "memory": f"allow {_size(self.worker_bytes)} for each worker thread",
             "disk": f"{_size(self.result_bytes)} of result and {_size(self.work_bytes)} of stack "
             "and work, before compression",
         }

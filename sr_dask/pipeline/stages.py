@@ -41,6 +41,8 @@ def run_stages(inputs: Inputs, output: Location, settings: Settings, cluster: Cl
         workspace = Workspace.at(output, inputs, settings)  # another run may just have ended
         if not workspace.is_finished:
             _run(inputs, workspace, settings, cluster, refusal)
+            if settings.until:
+                cluster.progress.say(f"Stopped after {settings.until}. Leave out --until to go on.")
 
 
 def _run(

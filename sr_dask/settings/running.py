@@ -14,7 +14,9 @@ class RunningOptions(Options):
     scheduler: PathText | None = option(
         "cluster", None, "use this Dask scheduler and not a local cluster", "ADDRESS_OR_FILE"
     )
-    until: Literal["ingest", "register"] | None = option("cluster", None, "stop after this stage")
+    until: Literal["ingest", "register"] | None = option(
+        "cluster", None, "stop after this stage; register includes calibration"
+    )
     overwrite: bool = option(
         "cluster", False, "replace a result made with other inputs or settings"
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -200,34 +201,35 @@ def _spots(index: SceneIndex, frames: Sequence[int], size: int) -> list[tuple[in
 
 def _shared(a: Window, b: Window) -> float:
     """The share of `a` that lies in `b`."""
-    return float(np.prod((a & b).shape) / np.prod(a.shape))
+    return math.prod((a & b).shape) / math.prod(a.shape)
 
 
 def _deepest(index: SceneIndex) -> list[Region]:
     """A few separate windows that many frames see, each with its clearest frames."""
     count, reference = len(index.frames), index.scene.reference
     sampled = set(np.linspace(0, count - 1, 12).astype(int).tolist())
-    regions = [index.region(window, 0) for _, window in _spots(index, sorted(sampled), PROBE_PX)]
+    windows = [index.in_cells(window) for _, window in _spots(index, sorted(sampled), PROBE_PX)]
 
-    def worth(region: Region) -> float:
-        depth = sum(_shared(region.window, frame.extent) for frame in region.frames)
-        pinned = reference is not None and _shared(region.window, reference.extent) > 0.9
+    def worth(window: Window) -> float:
+        depth = sum(_shared(window, frame.extent) for frame in index.under(window))
+        pinned = reference is not None and _shared(window, reference.extent) > 0.9
         return round(min(depth, PROBE_FRAMES)) + PROBE_FRAMES * pinned
 
-    chosen: list[Region] = []
-    for region in sorted(regions, key=worth, reverse=True):
-        if len(chosen) < PROBES and all(
-            _shared(region.window, other.window) < 0.3 for other in chosen
-        ):
-            clearest = sorted(
-                region.frames,
-                key=lambda f: (
-                    -round(_shared(region.window, f.extent) * f.placed.statistics.usable_share, 1)
-                ),
-            )
-            frames = sorted(clearest[:PROBE_FRAMES], key=lambda frame: frame.index)
-            chosen.append(replace(region, frames=tuple(frames)))
-    return chosen
+    chosen: list[Window] = []
+    for window in sorted(windows, key=worth, reverse=True):
+        if len(chosen) < PROBES and all(_shared(window, other) < 0.3 for other in chosen):
+            chosen.append(window)
+    return [_with_clearest(index.region(window, 0)) for window in chosen]
+
+
+def _with_clearest(region: Region) -> Region:
+    clearest = sorted(
+        region.frames,
+        key=lambda f: (
+            -round(_shared(region.window, f.extent) * f.placed.statistics.usable_share, 1)
+        ),
+    )
+    return replace(region, frames=tuple(sorted(clearest[:PROBE_FRAMES], key=lambda f: f.index)))
 
 
 def _covering(index: SceneIndex) -> list[Region]:

@@ -88,8 +88,11 @@ class SceneIndex:
     def under(self, window: Window) -> tuple[SceneFrame, ...]:
         return tuple(self.frames[n] for n in sorted(self._tree.query(_box(window))))
 
+    def in_cells(self, window: Window) -> Window:
+        return window.aligned(cell_size(self.scene.pixel_size))
+
     def region(self, core: Window, halo: int) -> Region:
-        window = core.padded(halo).aligned(cell_size(self.scene.pixel_size))
+        window = self.in_cells(core.padded(halo))
         return Region(self.scene, window, tuple(self._near(f, window) for f in self.under(window)))
 
     def _near(self, frame: SceneFrame, window: Window) -> SceneFrame:

@@ -132,8 +132,8 @@ METHOD = """\
   making of its pixel maps.
 - BTV-L1 gets only a crop of each frame, so times are compared for each output pixel. Its time is
   that of one image from all frames, and it is scored against the truth on its own grid.
-- A gain from two workers below the number of busy cores is the machine's: its cores ran slower
-  in that run, or slowed each other.
+- The number of busy cores shows the run's own serial parts. A gain from two workers below it means
+  that the same work took longer: each worker loads the kernels, and cores can slow each other.
 - The iteration and the kernels are timed in this process. They and `--help` are the best of seven.
   Everything else is timed once in each round."""
 

@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from sr_dask.geometry.grid import Shape, Window
-from sr_dask.geometry.maps import Placement
-from sr_dask.geometry.transforms import MODEL_SIZES, centring, fit, magnification, project, zoom
+from sr_dask.geometry.maps import FrameMap, Placement
+from sr_dask.geometry.transforms import MODEL_SIZES, centring, fit, project, zoom
 from sr_dask.registration.bundle import (
     GENTLE_ITERATIONS,
     MAX_ITERATIONS,
@@ -175,8 +175,7 @@ def at_finest_camera(network: Network, cameras: Mapping[int, int]) -> Network:
     """The network on a plane whose unit is the typical pixel of the camera that sees finest."""
     sizes = defaultdict(list)
     for k, placement in network.placements.items():
-        centre = np.array(placement.shape[::-1]) / 2
-        sizes[cameras[k]].append(magnification(placement.to_plane, centre))
+        sizes[cameras[k]].append(FrameMap(placement).pixel_size())
     finest = min(float(np.quantile(own, 0.5, method="lower")) for own in sizes.values())
     return network if 1 / SAME_SIZE < finest < SAME_SIZE else moved(network, zoom(1 / finest))
 

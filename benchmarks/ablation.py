@@ -28,9 +28,10 @@ from known_answers import (
     survey,
 )
 
+from sr_dask.calibration import estimation
 from sr_dask.evaluation.metrics import bicubic, gain_db
 from sr_dask.evaluation.simulation import Camera, block_mean
-from sr_dask.reconstruction import estimation, losses, priors
+from sr_dask.reconstruction import losses, priors
 
 Removal = dict[Any, Any]
 """Options by name, and replacements of the package's own parts by (module, name)."""

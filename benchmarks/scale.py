@@ -14,10 +14,10 @@ from stopwatch import hardware
 from surveys import Usage, watched_run, write_survey
 
 import sr_dask
-from sr_dask.pipeline.cluster import Cluster
-from sr_dask.pipeline.progress import Progress
+from sr_dask.cluster.progress import Progress
+from sr_dask.cluster.runner import Cluster
 from sr_dask.settings import Settings
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 
 MIB = 2**20
 SMALL_SIDE_PX, SMALL_STEP_PX = 64, 40

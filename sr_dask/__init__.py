@@ -11,8 +11,8 @@ from sr_dask.version import __version__
 
 if TYPE_CHECKING:
     from sr_dask.api import Result, export, info, ingest, open_result, plan, run
-    from sr_dask.demonstration import demo
-    from sr_dask.measuring import measure_blur
+    from sr_dask.api.demo import demo
+    from sr_dask.api.measuring import measure_blur
 
 __all__ = [
     "InputError",
@@ -34,5 +34,5 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `sr-dask --help` need not import Dask, GDAL and numba.
     if name not in __all__:
         raise AttributeError(f"module 'sr_dask' has no attribute {name!r}")
-    module = {"demo": "demonstration", "measure_blur": "measuring"}.get(name, "api")
+    module = {"demo": "api.demo", "measure_blur": "api.measuring"}.get(name, "api")
     return getattr(import_module(f"sr_dask.{module}"), name)

@@ -19,7 +19,7 @@ from numcodecs import blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from sr_dask.geometry.grid import Window
-from sr_dask.storage import Location, for_each
+from sr_dask.storage.location import Location, for_each
 
 CHECKED = (BloscCodec(cname="lz4", shuffle="shuffle"), Crc32cCodec())  # for what is read often
 COMPACT = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle", blocksize=1 << 18),)

@@ -8,7 +8,7 @@ import time
 from fnmatch import fnmatch
 from pathlib import Path
 
-from sr_dask.pipeline.tasks import Batch
+from sr_dask.cluster.tasks import Batch
 
 
 def dask_setup(worker):

@@ -8,8 +8,8 @@ from sr_dask.geometry.grid import Grid
 from sr_dask.mosaic.overviews import chunks_over, write_overview
 from sr_dask.mosaic.store import Draft, create_arrays, levels, publish, write_tile
 from sr_dask.mosaic.summary import SUMMARY, FrameFate, Summary
-from sr_dask.stamps import Stamp, write_stamp
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
+from sr_dask.storage.stamps import Stamp, write_stamp
 
 NORTH_UP = Affine(5, 0, 500_000, 0, -5, 5_000_000)
 TILE = 200

@@ -4,7 +4,7 @@ import zarr
 
 from sr_dask.chunks import CHECKED, COMPACT, ChunkedArray
 from sr_dask.geometry.grid import Window
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 
 
 @pytest.fixture(

@@ -9,7 +9,7 @@ import pytest
 import sr_dask
 from sr_dask.cli import main
 from sr_dask.cli.parser import build_parser
-from sr_dask.pipeline import cluster
+from sr_dask.cluster import runner as cluster
 from sr_dask.settings import Settings, flag
 
 ROOT = Path(__file__).resolve().parents[1]

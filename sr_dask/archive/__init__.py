@@ -1,1 +1,1 @@
-"""Readers for what users keep, and the Zarr frame stack."""
+"""From what users keep to a frame stack: names, sources, headers, frames, stack."""

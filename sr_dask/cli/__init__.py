@@ -10,7 +10,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import sr_dask
-from sr_dask.text import without_secrets
+from sr_dask.storage.text import without_secrets
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,7 +31,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("sr-dask: stopped. Run the same command again to go on.", file=sys.stderr)
         return 1
+    except Exception as error:
+        print(f"sr-dask: {_logged_aside(error)}", file=sys.stderr)
+        return 1
     return 0
+
+
+def _logged_aside(error: Exception) -> sr_dask.SrDaskError:
+    """Outside a run's stages there is no output of ours to hold the log."""
+    import tempfile
+
+    from sr_dask.storage.location import Location
+    from sr_dask.storage.unforeseen import UnforeseenError
+
+    with tempfile.NamedTemporaryFile(prefix="sr-dask-", suffix=".log", delete=False) as file:
+        log = Location.of(file.name)
+    return UnforeseenError.of(error).reported("The command", log)
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from importlib import import_module
 from multiprocessing import forkserver
 from typing import Any
 
-from sr_dask.processes import loading_for_good, start_quiet_tracker
+from sr_dask.cluster.processes import loading_for_good, start_quiet_tracker
 
 DASK_METHOD = "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"
 ONE_THREAD = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -41,7 +41,7 @@ def _start_server() -> None:
     os.environ[DASK_METHOD] = "forkserver"
     for name in ONE_THREAD:  # Dask sets them for its workers only after the server has loaded
         os.environ.setdefault(name, "1")
-    multiprocessing.set_forkserver_preload(["sr_dask.pipeline.preload"])
+    multiprocessing.set_forkserver_preload(["sr_dask.cli.preload"])
     start_quiet_tracker()
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})  # Ctrl-C is for the client
     try:

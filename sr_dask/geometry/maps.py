@@ -15,7 +15,7 @@ import numpy as np
 from sr_dask.geometry.grid import Shape, Window
 from sr_dask.geometry.mesh import Mesh
 from sr_dask.geometry.transforms import centring, fit, magnification, project, unproject
-from sr_dask.records import Array
+from sr_dask.storage.records import Array
 
 LENS_REACH = 1.2  # squared radius (1 at a corner) past which the lens polynomial is held constant
 BEND_REACH = 1.5  # the same for a bend, along each axis

@@ -12,7 +12,7 @@ import numpy as np
 
 from sr_dask.imaging.separable import filter_rows
 from sr_dask.imaging.sweep import Step
-from sr_dask.records import Array
+from sr_dask.storage.records import Array
 
 DETECTOR_VARIANCE = 1 / 12  # of a square detector, in frame px²
 LEAST_RADIUS = 2  # output px

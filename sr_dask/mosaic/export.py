@@ -24,7 +24,7 @@ from sr_dask.mosaic.result import Result, load_summary
 from sr_dask.mosaic.store import LAYERS, read_bands
 from sr_dask.mosaic.summary import Summary
 from sr_dask.mosaic.video import VIDEO_CODECS, check_video, write_video
-from sr_dask.storage import Location, reaching
+from sr_dask.storage.location import Location, reaching
 
 TYPES = ("float32", "uint16", "int16", "uint8")
 EXPORT_SUFFIXES = (".tif", ".tiff", ".png", *VIDEO_CODECS)

@@ -6,7 +6,7 @@ from sr_dask.chunks import ChunkedArray, ensure_array
 from sr_dask.geometry.grid import Shape, Window
 from sr_dask.geometry.mesh import Mesh
 from sr_dask.registration.alignment import Fields
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 
 BLOCK_PX = 1024  # of a frame to a chunk
 

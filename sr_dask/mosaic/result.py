@@ -19,8 +19,8 @@ from sr_dask.geometry.transforms import zoom
 from sr_dask.mosaic.fields import read_field
 from sr_dask.mosaic.summary import SUMMARY, Summary
 from sr_dask.registration.alignment import Alignment
-from sr_dask.stamps import read_stamp
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
+from sr_dask.storage.stamps import read_stamp
 
 
 def load_summary(location: Location) -> Summary:

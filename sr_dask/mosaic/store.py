@@ -17,9 +17,9 @@ import zarr
 from sr_dask.chunks import COMPACT, ChunkedArray, describe_array
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.mosaic import geozarr
-from sr_dask.retrying import persistent
-from sr_dask.stamps import Stamp, write_stamp
-from sr_dask.storage import Location, for_each
+from sr_dask.storage.location import Location, for_each
+from sr_dask.storage.retrying import persistent
+from sr_dask.storage.stamps import Stamp, write_stamp
 
 LAYERS = ("image", "uncertainty", "coverage")
 MEMBERS = (*LAYERS, "time", "band", "y", "x", "spatial_ref", "overviews")

@@ -8,8 +8,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from sr_dask import records
 from sr_dask.geometry.grid import Grid
+from sr_dask.storage import records
 
 SUMMARY = "summary.json"
 REPORT = "report.html"

@@ -14,7 +14,7 @@ from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Window
 from sr_dask.mosaic.display import stretched, value_range
 from sr_dask.mosaic.store import read_bands
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 
 H264 = ("libx264", "yuv420p", {"crf": "14"})  # plays anywhere, and keeps the detail that was won
 LOSSLESS = ("ffv1", "bgr0", {"level": "3"})

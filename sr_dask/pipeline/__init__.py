@@ -1,1 +1,1 @@
-"""The stages of a run, and the only package that knows Dask."""
+"""A run, stage by stage, and the workspace in which each stage keeps its work."""

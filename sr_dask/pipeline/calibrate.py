@@ -10,23 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from sr_dask.archive.stack import Stack
+from sr_dask.archive.stack.store import Stack
+from sr_dask.calibration import estimation, probes
+from sr_dask.cluster.runner import Cluster, batch_size
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Window
 from sr_dask.geometry.maps import FrameMap
 from sr_dask.geometry.transforms import zoom
 from sr_dask.imaging.blur import Psf
-from sr_dask.pipeline.cluster import Cluster, batch_size
-from sr_dask.pipeline.loading import load_tile
-from sr_dask.pipeline.psf_file import read_psf
-from sr_dask.pipeline.scene import Region, SceneIndex, first_models, index_scene
-from sr_dask.reconstruction import estimation, probes
-from sr_dask.reconstruction.calibration import Calibration, LayerModel
 from sr_dask.reconstruction.methods.map import AGREEING_LENIENCY, MapMethod
+from sr_dask.reconstruction.model import Calibration, LayerModel
 from sr_dask.registration.alignment import Alignment
-from sr_dask.registration.first_model import optics_of
+from sr_dask.scene.first_model import first_models, optics_of
+from sr_dask.scene.index import Region, SceneIndex, index_scene
+from sr_dask.scene.loading import load_tile
 from sr_dask.settings import Settings
-from sr_dask.storage import Location
+from sr_dask.settings.psf_file import read_psf
+from sr_dask.storage.location import Location
 
 PROBES = 3
 PROBE_PX = 88  # frame px
@@ -102,11 +102,6 @@ def calibrate(
     calibration = Calibration(tuple(model for model, _ in done), gain, warnings)
     record.save(calibration)
     return calibration
-
-
-def rough_calibration(stack: Stack, alignment: Alignment) -> Calibration:
-    """From single frames alone. It costs nothing, and is enough to plan with."""
-    return Calibration(tuple(first_models(stack, alignment)))
 
 
 def _calibrate_layer(

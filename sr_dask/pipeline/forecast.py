@@ -7,24 +7,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sr_dask.archive.demosaiced import in_colour
-from sr_dask.archive.frames import Frame
-from sr_dask.archive.inputs import Inputs
-from sr_dask.archive.stack import Stack, StoredPixels
+from sr_dask.archive.discovery.inputs import Inputs
+from sr_dask.archive.frames.frame import Frame
+from sr_dask.archive.stack.demosaiced import in_colour
+from sr_dask.archive.stack.store import Stack, StoredPixels
+from sr_dask.cluster.runner import Cluster
 from sr_dask.geometry.grid import Shape
-from sr_dask.pipeline.calibrate import rough_calibration
-from sr_dask.pipeline.canvas import stated_placements
-from sr_dask.pipeline.cluster import Cluster
 from sr_dask.pipeline.ingest import ingest, read_frames
-from sr_dask.pipeline.memory import worker_bytes
-from sr_dask.pipeline.plan import plan_tiles
-from sr_dask.pipeline.register import find_reference, register
-from sr_dask.pipeline.scene import MAX_BLUR_CLASSES
+from sr_dask.pipeline.register.stage import find_reference, register
+from sr_dask.pipeline.solve.memory import worker_bytes
+from sr_dask.pipeline.solve.plan import plan_tiles
+from sr_dask.registration.adjustment.photometry import Brightness
 from sr_dask.registration.alignment import Alignment, PlacedFrame
-from sr_dask.registration.photometry import Brightness
-from sr_dask.registration.preview import PREVIEW_PX, Statistics
+from sr_dask.registration.matching.preview import PREVIEW_PX, Statistics
+from sr_dask.scene.canvas import stated_placements
+from sr_dask.scene.first_model import rough_calibration
+from sr_dask.scene.index import MAX_BLUR_CLASSES
 from sr_dask.settings import Settings
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 
 WITH_OVERVIEWS = 4 / 3
 WORK_BYTES = 7  # for each frame pixel: a guide at scale 2 over it, and two displacement fields

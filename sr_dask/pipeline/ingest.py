@@ -7,18 +7,30 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from sr_dask.archive.cubes.slabs import forget_slabs
-from sr_dask.archive.frames import Frame
-from sr_dask.archive.given import Given
-from sr_dask.archive.headers import Header, frames_of, masks_of, read_header, refusal
-from sr_dask.archive.inputs import Inputs
-from sr_dask.archive.masks import MaskFile
+from sr_dask.archive.discovery.inputs import Inputs
+from sr_dask.archive.frames.frame import Frame
+from sr_dask.archive.frames.given import Given
+from sr_dask.archive.frames.masks import MaskFile
 from sr_dask.archive.readers.cube import CubeFrames, survey
-from sr_dask.archive.stack import Copied, Stack, copy_source, create_stack, open_stack, seal_stack
+from sr_dask.archive.stack.headers import Header, frames_of, masks_of, read_header, refusal
+from sr_dask.archive.stack.store import (
+    Copied,
+    Stack,
+    copy_source,
+    create_stack,
+    open_stack,
+    replace_stack,
+    seal_stack,
+)
+from sr_dask.cluster.runner import Cluster, batch_size
 from sr_dask.errors import InputError
-from sr_dask.pipeline.cluster import Cluster, batch_size
-from sr_dask.stamps import Stamp, read_stamp, write_stamp
-from sr_dask.storage import Location
-from sr_dask.text import some_of
+from sr_dask.pipeline.lease import leased
+from sr_dask.pipeline.workspace import check_output, removed_if_refused
+from sr_dask.settings import Settings
+from sr_dask.storage.location import Location
+from sr_dask.storage.stamps import Stamp, read_stamp, write_stamp
+from sr_dask.storage.text import some_of
+from sr_dask.storage.unforeseen import LOG, logged
 
 FEW_SOURCES = 32  # whose headers the client reads sooner than a cluster starts
 
@@ -49,6 +61,30 @@ def ingest(inputs: Inputs, location: Location, cluster: Cluster) -> Stack:
             raise
     stack = open_stack(location)
     return replace(stack, pixels=inputs.in_place) if inputs.in_place else stack
+
+
+def ingest_alone(inputs: Inputs, output: Location, settings: Settings, cluster: Cluster) -> None:
+    """Write a stack of its own at `output`."""
+    if inputs.stack is not None:
+        raise InputError(f"{inputs.paths[0]} needs no ingest. Give it to sr-dask run as it is.")
+    before = check_output(output, inputs.paths, "stack")
+    is_other = before is not None and before.fingerprints["ingest"] != inputs.fingerprint
+    if is_other and not settings.overwrite:
+        raise InputError(
+            f"{output} holds a stack of other inputs. "
+            "Pass --overwrite to replace it, or choose another output."
+        )
+    existed = output.exists()
+    with leased(output, cluster.progress) as cluster.guard, logged("Ingest", output / LOG):
+        if not is_other:
+            with removed_if_refused(output, is_new=before is None, existed=existed):
+                ingest(inputs, output, cluster)
+            return
+        # The old stack may be the only copy of its frames: keep it until the new one is whole.
+        draft = output / f"draft-{inputs.fingerprint}"
+        with removed_if_refused(draft, is_new=True):
+            ingest(inputs, draft, cluster)
+        replace_stack(output, draft)
 
 
 def read_frames(inputs: Inputs, ledger: Location, cluster: Cluster) -> list[Frame]:

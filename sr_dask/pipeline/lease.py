@@ -17,9 +17,9 @@ from dataclasses import dataclass, replace
 
 import psutil
 
+from sr_dask.cluster.progress import Progress
 from sr_dask.errors import InputError, SrDaskError
-from sr_dask.pipeline.progress import Progress
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 
 LEASE = "lease.json"
 BEAT_S = 3.0

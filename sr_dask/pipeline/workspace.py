@@ -12,17 +12,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from sr_dask.archive.inputs import Inputs
+from sr_dask.archive.discovery.inputs import Inputs
 from sr_dask.errors import InputError
 from sr_dask.mosaic.export import EXPORT_SUFFIXES
 from sr_dask.mosaic.store import DRAFT, MEMBERS, publish, withdraw
 from sr_dask.mosaic.summary import REPORT, SUMMARY
-from sr_dask.pipeline.psf_file import read_psf
-from sr_dask.records import fingerprint
 from sr_dask.settings import STAGES, Settings, flag
-from sr_dask.stamps import Stamp, read_stamp, write_group, write_stamp
-from sr_dask.storage import Location
-from sr_dask.text import some_of
+from sr_dask.settings.psf_file import read_psf
+from sr_dask.storage.location import Location
+from sr_dask.storage.records import fingerprint
+from sr_dask.storage.stamps import Stamp, read_stamp, write_group, write_stamp
+from sr_dask.storage.text import some_of
 
 # Left by a run that was killed as it began.
 TORN_STAMP = re.compile(r"(zarr|lease)\.json\.[0-9a-f]{32}\.partial|lease\.json")

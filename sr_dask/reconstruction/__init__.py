@@ -1,1 +1,1 @@
-"""Solvers that turn the frames under one tile into an image. Arrays in, arrays out."""
+"""From the frames under one tile to an image. The files here are the default solver."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Window
-from sr_dask.reconstruction.calibration import LayerModel
+from sr_dask.reconstruction.model import LayerModel
 from sr_dask.reconstruction.views import Estimate, Method, Tile
 from sr_dask.settings import Settings
 

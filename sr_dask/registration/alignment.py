@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from sr_dask.geometry.grid import Grid
 from sr_dask.geometry.maps import Placement
-from sr_dask.registration.photometry import Brightness
-from sr_dask.registration.preview import Statistics
+from sr_dask.registration.adjustment.photometry import Brightness
+from sr_dask.registration.matching.preview import Statistics
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from statistics import median
 
 from sr_dask.mosaic.summary import FrameFate
-from sr_dask.text import some_of
+from sr_dask.storage.text import some_of
 
 POOR_RESIDUAL_PX = 0.5  # a frame this far off is out of phase with the finest detail it holds
 UNUSUAL = 3.0  # times the median residual

@@ -17,7 +17,7 @@ from sr_dask.settings.output import OutputOptions
 from sr_dask.settings.reading import ReadingOptions
 from sr_dask.settings.registration import RegistrationOptions
 from sr_dask.settings.running import RunningOptions
-from sr_dask.text import suggestion, without_secrets
+from sr_dask.storage.text import suggestion, without_secrets
 
 STAGES = ("ingest", "register", "calibrate", "solve")
 _EITHER = {"scale": "resolution", "workers": "scheduler", "clear": "mask_bits"}
@@ -41,6 +41,12 @@ class Settings(
             raise ValueError("--workers sizes a local cluster, so it cannot go with --scheduler")
         if self.bounds and (self.bounds[0] == self.bounds[2] or self.bounds[1] == self.bounds[3]):
             raise ValueError("--bounds X0 Y0 X1 Y1 must enclose an area")
+        if self.bounds and (self.bounds[0] > self.bounds[2] or self.bounds[1] > self.bounds[3]):
+            (x0, x1), (y0, y1) = sorted(self.bounds[::2]), sorted(self.bounds[1::2])
+            raise ValueError(
+                "--bounds has its corners reversed. Give the least x and y first: "
+                f"{x0:.12g} {y0:.12g} {x1:.12g} {y1:.12g}"
+            )
         if self.clear and self.mask_bits:
             raise ValueError("--clear and --mask-bits are two ways to read a mask. Give one")
         if self.resolution and "scale" in self.model_fields_set:

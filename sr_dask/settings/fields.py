@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer
 
-from sr_dask.text import without_secrets
+from sr_dask.storage.text import without_secrets
 
 PathText = Annotated[
     str,

@@ -9,14 +9,17 @@ from collections.abc import Collection
 from typing import Any
 
 from sr_dask.errors import InputError
-from sr_dask.text import decoded, suggestion
+from sr_dask.storage.text import decoded, suggestion
 
 _PATHS = ("masks", "psf", "reference", "scheduler")
 
 
 def read_settings_file(path: str, known: Collection[str]) -> dict[str, Any]:
     """The options in the file, under their Python names."""
-    from sr_dask.storage import Location, reaching  # slow to import, and --help needs none of it
+    from sr_dask.storage.location import (  # slow to import, and --help needs none of it
+        Location,
+        reaching,
+    )
 
     place = Location.of(path)
     with reaching(place):

@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 import rasterio
 
-from sr_dask.archive.inputs import find_inputs
+from sr_dask.archive.discovery.inputs import find_inputs
+from sr_dask.cluster.progress import Progress
 from sr_dask.pipeline.ingest import ingest
-from sr_dask.pipeline.progress import Progress
 from sr_dask.settings import Settings
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 from tests.scenes import CRS, TO_MAP
 
 PLACED = {"transform": TO_MAP, "crs": CRS}

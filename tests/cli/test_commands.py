@@ -14,7 +14,7 @@ import sr_dask
 from sr_dask.cli import main
 from sr_dask.evaluation.simulation import write_frame
 from sr_dask.mosaic import store
-from sr_dask.pipeline import finish
+from sr_dask.pipeline.finish import stage as finish
 from tests.scenes import TO_MAP, burst, ground
 
 QUICK = ("--no-local-motion", "--noise", 1.5, "--blur", 0.35, "--strength", 1, "--tile", 64)

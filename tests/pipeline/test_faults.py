@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 
 import sr_dask
-from sr_dask import retrying
-from sr_dask.pipeline import lease, memory, solve
-from sr_dask.pipeline.progress import Progress
-from sr_dask.storage import Location
+from sr_dask.cluster.progress import Progress
+from sr_dask.pipeline import lease
+from sr_dask.pipeline.solve import memory
+from sr_dask.pipeline.solve import stage as solve
+from sr_dask.storage import retrying
+from sr_dask.storage.location import Location
 from tests import scenes
 
 

@@ -26,7 +26,7 @@ from sr_dask.registration.alignment import Alignment
 from sr_dask.report.advice import advise
 from sr_dask.report.page import render
 from sr_dask.report.pictures import MAP_PX, draw_crop, draw_maps
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 from tests.scenes import burst, pinned
 
 MARKUP = "<img src=x onerror=\"document.title='ran'\"> é&amp;.tif"

@@ -14,7 +14,7 @@ from pyproj.exceptions import CRSError
 from sr_dask.archive.cubes.variables import Variable
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid
-from sr_dask.text import cause_of
+from sr_dask.storage.text import cause_of
 
 UNEVEN_PX = 0.02
 _CRS_KEYS = ("crs_wkt", "spatial_ref", "crs", "_CRS", "proj:code", "proj:wkt2", "proj:epsg", "epsg")

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from sr_dask.archive.choices import Choices, numbered_bands
 from sr_dask.archive.cubes.coordinates import dates_of, grid_of
 from sr_dask.archive.cubes.slabs import read_frame
 from sr_dask.archive.cubes.variables import Variable, role_of
-from sr_dask.archive.fill import Fill
-from sr_dask.archive.frames import Block, Frame, UnreadableError
-from sr_dask.archive.layers import layers_of
-from sr_dask.archive.limits import check_count, check_size
-from sr_dask.archive.masks import MaskRule, frame_to_mask, product_rule, usable_under
+from sr_dask.archive.frames.choices import Choices, numbered_bands
+from sr_dask.archive.frames.fill import Fill
+from sr_dask.archive.frames.frame import Block, Frame, UnreadableError
+from sr_dask.archive.frames.layers import layers_of
+from sr_dask.archive.frames.limits import check_count, check_size
+from sr_dask.archive.frames.masks import MaskRule, frame_to_mask, product_rule, usable_under
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid, Window
-from sr_dask.text import some_of
+from sr_dask.storage.text import some_of
 
 Arrays = Mapping[str, Any]
 

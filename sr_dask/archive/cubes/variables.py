@@ -13,7 +13,7 @@ import xarray as xr
 import zarr
 
 from sr_dask.errors import InputError
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 
 MOST_COLOURS = 4
 MOST_GUESSED_BANDS = 16

@@ -1,16 +1,16 @@
-"""Readers, a file a format. Each is a `sr_dask.archive.frames.Source`."""
+"""Readers, a file a format. Each is a `sr_dask.archive.frames.frame.Source`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
-from sr_dask.archive.choices import Choices
-from sr_dask.archive.frames import Source
+from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.frame import Source
 from sr_dask.archive.readers.arrays import ArrayFile
 from sr_dask.archive.readers.raster import RasterFile
 from sr_dask.archive.readers.raw import RawFile
 from sr_dask.archive.readers.video import VideoFile
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 
 Reader = Callable[[Location, Choices], Source]
 

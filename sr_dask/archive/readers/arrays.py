@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from scipy.io import matlab
 
-from sr_dask.archive.choices import Choices
 from sr_dask.archive.cubes.layout import Cube, lay_out
 from sr_dask.archive.cubes.variables import Variable, guess_dims
-from sr_dask.archive.extras import library
-from sr_dask.archive.frames import Block, Frame, UnreadableError
-from sr_dask.archive.gdal import open_bytes
+from sr_dask.archive.files.extras import library
+from sr_dask.archive.files.gdal import open_bytes
+from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.frame import Block, Frame, UnreadableError
 from sr_dask.errors import InputError
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 
 LEAST_SIDE_PX = 8  # a smaller matrix beside the frames is a kernel or a list of shifts
 _NUMBERS = ("double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)))

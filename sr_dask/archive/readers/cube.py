@@ -13,10 +13,10 @@ import zarr
 
 from sr_dask.archive.cubes.layout import Cube, Layout
 from sr_dask.archive.cubes.variables import Variable
-from sr_dask.archive.frames import Block, Frame, UnreadableError
-from sr_dask.archive.stack import Copied, block_size
+from sr_dask.archive.frames.frame import Block, Frame, UnreadableError
+from sr_dask.archive.stack.store import Copied, block_size
 from sr_dask.geometry.grid import Window
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 
 
 @dataclass(frozen=True)

@@ -13,16 +13,16 @@ import rasterio
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import DatasetReader
 
-from sr_dask.archive.choices import Choices, date_in
-from sr_dask.archive.control import controlled
-from sr_dask.archive.exif import Exif, read_exif, upright
-from sr_dask.archive.fill import Fill, array_blocks
-from sr_dask.archive.frames import Block, Frame, UnreadableError
-from sr_dask.archive.gdal import grid_of, opened, read_window
-from sr_dask.archive.limits import check_size
-from sr_dask.archive.tiff import Page, tiff_pages
+from sr_dask.archive.files.control import controlled
+from sr_dask.archive.files.exif import Exif, read_exif, upright
+from sr_dask.archive.files.gdal import grid_of, opened, read_window
+from sr_dask.archive.files.tiff import Page, tiff_pages
+from sr_dask.archive.frames.choices import Choices, date_in
+from sr_dask.archive.frames.fill import Fill, array_blocks
+from sr_dask.archive.frames.frame import Block, Frame, UnreadableError
+from sr_dask.archive.frames.limits import check_size
 from sr_dask.geometry.grid import Window
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 
 LOSSY_RIM_PX = 3  # lossy compression rings this far into the ground beside fill
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sr_dask.archive.choices import Choices
-from sr_dask.archive.exif import read_exif
-from sr_dask.archive.extras import library
-from sr_dask.archive.fill import Fill, array_blocks
-from sr_dask.archive.frames import COLOURS, Block, Frame, UnreadableError
-from sr_dask.archive.gdal import open_bytes
-from sr_dask.storage import Location
+from sr_dask.archive.files.exif import read_exif
+from sr_dask.archive.files.extras import library
+from sr_dask.archive.files.gdal import open_bytes
+from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.fill import Fill, array_blocks
+from sr_dask.archive.frames.frame import COLOURS, Block, Frame, UnreadableError
+from sr_dask.storage.location import Location
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sr_dask.archive.frames import Block, Frame, Layer, UnreadableError
-from sr_dask.archive.gdal import opened, reading
-from sr_dask.archive.layers import layers_of
-from sr_dask.archive.limits import check_size
+from sr_dask.archive.files.gdal import opened, reading
+from sr_dask.archive.frames.frame import Block, Frame, Layer, UnreadableError
+from sr_dask.archive.frames.layers import layers_of
+from sr_dask.archive.frames.limits import check_size
 from sr_dask.archive.readers.raster import (
     RasterPixels,
     band_name,
@@ -20,7 +20,7 @@ from sr_dask.archive.readers.raster import (
     surveyed,
 )
 from sr_dask.geometry.grid import Grid
-from sr_dask.storage import Location
+from sr_dask.storage.location import Location
 
 
 @dataclass(frozen=True)

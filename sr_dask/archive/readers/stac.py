@@ -10,14 +10,14 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote
 
-from sr_dask.archive.choices import Choices
-from sr_dask.archive.extras import library
-from sr_dask.archive.given import Given
-from sr_dask.archive.masks import MaskFile, MaskRule, product_rule
+from sr_dask.archive.files.extras import library
+from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.given import Given
+from sr_dask.archive.frames.masks import MaskFile, MaskRule, product_rule
 from sr_dask.archive.readers.scene import BandFile, Scene
 from sr_dask.errors import InputError
-from sr_dask.storage import Location, reaching
-from sr_dask.text import cause_of, decoded, some_of
+from sr_dask.storage.location import Location, reaching
+from sr_dask.storage.text import cause_of, decoded, some_of
 
 STAC_SUFFIXES = (".json", ".geojson")
 _RASTERS = (".tif", ".tiff", ".jp2")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sr_dask.reconstruction.stacking import average, median, shift_and_add
+from sr_dask.reconstruction.terms.stacking import average, median, shift_and_add
 from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 8  # as far as a hole is filled from

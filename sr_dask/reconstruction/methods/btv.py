@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sr_dask.imaging.forward import at_pixel_centres
-from sr_dask.reconstruction.cliques import bilateral_total_variation
-from sr_dask.reconstruction.descent import minimise
-from sr_dask.reconstruction.fidelity import frames_term, fused_term, l1
 from sr_dask.reconstruction.problem import Problem
-from sr_dask.reconstruction.stacking import median, shift_and_add
+from sr_dask.reconstruction.terms.cliques import bilateral_total_variation
+from sr_dask.reconstruction.terms.descent import minimise
+from sr_dask.reconstruction.terms.fidelity import frames_term, fused_term, l1
+from sr_dask.reconstruction.terms.stacking import median, shift_and_add
 from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 20

@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from sr_dask.reconstruction.cliques import FIRST, SECOND, field_prior
-from sr_dask.reconstruction.descent import Quadratic, Term, minimise
-from sr_dask.reconstruction.fidelity import LOSSES, frames_term, huber, l2
 from sr_dask.reconstruction.problem import Problem
-from sr_dask.reconstruction.stacking import median
+from sr_dask.reconstruction.terms.cliques import FIRST, SECOND, field_prior
+from sr_dask.reconstruction.terms.descent import Quadratic, Term, minimise
+from sr_dask.reconstruction.terms.fidelity import LOSSES, frames_term, huber, l2
+from sr_dask.reconstruction.terms.stacking import median
 from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 20

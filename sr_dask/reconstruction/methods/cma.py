@@ -11,7 +11,7 @@ from sr_dask.errors import InputError
 from sr_dask.imaging.blur import Blur
 from sr_dask.imaging.filters import erode
 from sr_dask.reconstruction.problem import Problem
-from sr_dask.reconstruction.stacking import average
+from sr_dask.reconstruction.terms.stacking import average
 from sr_dask.reconstruction.views import Estimate, Tile, View, in_tile_px
 
 HALO_FRAME_PX = 12

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from sr_dask.reconstruction.colour import ColourPrior
-from sr_dask.reconstruction.descent import minimise
-from sr_dask.reconstruction.fidelity import bayer_term, frames_term, l1
 from sr_dask.reconstruction.problem import Problem
-from sr_dask.reconstruction.stacking import median
+from sr_dask.reconstruction.terms.colour import ColourPrior
+from sr_dask.reconstruction.terms.descent import minimise
+from sr_dask.reconstruction.terms.fidelity import bayer_term, frames_term, l1
+from sr_dask.reconstruction.terms.stacking import median
 from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 20

@@ -9,12 +9,12 @@ import numpy as np
 
 from sr_dask.imaging.filters import local_mean
 from sr_dask.imaging.forward import at_pixel_centres
-from sr_dask.reconstruction.cliques import bilateral_total_variation
-from sr_dask.reconstruction.colour import ColourPrior
-from sr_dask.reconstruction.descent import Term, minimise
-from sr_dask.reconstruction.fidelity import fused_term, l2
 from sr_dask.reconstruction.problem import Problem
-from sr_dask.reconstruction.stacking import continued, hits
+from sr_dask.reconstruction.terms.cliques import bilateral_total_variation
+from sr_dask.reconstruction.terms.colour import ColourPrior
+from sr_dask.reconstruction.terms.descent import Term, minimise
+from sr_dask.reconstruction.terms.fidelity import fused_term, l2
+from sr_dask.reconstruction.terms.stacking import continued, hits
 from sr_dask.reconstruction.views import Tile, View, in_tile_px
 
 HALO_FRAME_PX = 16

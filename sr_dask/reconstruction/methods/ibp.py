@@ -12,7 +12,7 @@ from sr_dask.imaging.blur import Blur
 from sr_dask.imaging.forward import FrameOperator
 from sr_dask.imaging.sampling import inside, sample
 from sr_dask.reconstruction.problem import Problem
-from sr_dask.reconstruction.stacking import average
+from sr_dask.reconstruction.terms.stacking import average
 from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 20

@@ -9,9 +9,9 @@ import numpy as np
 
 from sr_dask.imaging.filters import enlarge, mix, reduce, smooth
 from sr_dask.reconstruction import losses
-from sr_dask.reconstruction.calibration import LayerModel
 from sr_dask.reconstruction.consensus import consensus
 from sr_dask.reconstruction.fusion import DataTerm, fuse
+from sr_dask.reconstruction.model import LayerModel
 from sr_dask.reconstruction.optimisers import accelerated_descent
 from sr_dask.reconstruction.priors import StructurePrior
 from sr_dask.reconstruction.uncertainty import posterior_variance

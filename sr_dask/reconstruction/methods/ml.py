@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sr_dask.reconstruction.descent import conjugate_gradients
 from sr_dask.reconstruction.fusion import fuse
 from sr_dask.reconstruction.losses import squared
 from sr_dask.reconstruction.problem import Problem, Unconverged
-from sr_dask.reconstruction.stacking import average
+from sr_dask.reconstruction.terms.descent import conjugate_gradients
+from sr_dask.reconstruction.terms.stacking import average
 from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 32

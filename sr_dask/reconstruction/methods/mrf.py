@@ -12,12 +12,12 @@ from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Window
 from sr_dask.imaging.filters import erode, local_mean
 from sr_dask.imaging.forward import DefocusOperator, decimate, gaussian, replicate
-from sr_dask.reconstruction.cliques import AXES, field_prior
-from sr_dask.reconstruction.descent import Quadratic, minimise
-from sr_dask.reconstruction.fidelity import l2
-from sr_dask.reconstruction.line_fields import anneal, graduate
 from sr_dask.reconstruction.problem import Problem
-from sr_dask.reconstruction.stacking import average
+from sr_dask.reconstruction.terms.cliques import AXES, field_prior
+from sr_dask.reconstruction.terms.descent import Quadratic, minimise
+from sr_dask.reconstruction.terms.fidelity import l2
+from sr_dask.reconstruction.terms.line_fields import anneal, graduate
+from sr_dask.reconstruction.terms.stacking import average
 from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
 
 HALO_FRAME_PX = 24

@@ -1,0 +1,177 @@
+"""The inputs of a run: what the user names is listed, turned into sources, and checked, once."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sr_dask.archive.discovery.listing import Listing, ask_each, natural_key
+from sr_dask.archive.discovery.sources import Found, Wanted, in_files, in_objects
+from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.given import Given
+from sr_dask.archive.frames.limits import check_count
+from sr_dask.archive.frames.masks import MaskFile, MaskRule, product_rule
+from sr_dask.archive.readers.cube import CubeFrames, CubePixels
+from sr_dask.archive.readers.scene import Scene
+from sr_dask.archive.stack.store import Stack, open_stack
+from sr_dask.errors import InputError
+from sr_dask.settings import Settings, flag
+from sr_dask.storage.location import Location
+from sr_dask.storage.records import fingerprint
+from sr_dask.storage.stamps import read_stamp
+from sr_dask.storage.text import some_of
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Sources still to be ingested, or a stack that is read where it lies.
+
+    `fingerprint` changes whenever any of `paths` does. `masks` are still to be paired with the
+    frames. With `in_place`, the sources are the frames of one cube, which need not be copied.
+    """
+
+    paths: tuple[str, ...]
+    fingerprint: str
+    sources: tuple[Given, ...] = ()
+    stack: Stack | None = None
+    masks: tuple[MaskFile, ...] = ()
+    in_place: CubePixels | None = None
+    skip_unreadable: bool = False
+    picks_frames: bool = False
+    notes: tuple[str, ...] = ()
+
+
+def find_inputs(named: Sequence[Any], settings: Settings) -> Inputs:
+    """Resolve paths, URLs, arrays and STAC objects, in the order given. No image is opened."""
+    are_paths, rule = _are_paths(named), MaskRule.asked(settings)
+    masks, no_such_masks = _mask_files(settings.masks, rule)
+    # --masks names files, or else a variable or an asset. Either way the product's own is off.
+    mask_name = "none" if masks else settings.masks
+    wanted = Wanted(Choices.of(settings), mask_name, rule, settings.max_cloud)
+    listing = Listing(keep_missing=settings.skip_unreadable)
+    if are_paths:
+        files = listing.files([Location.of(name) for name in named])
+        ours = _our_stores(listing.stores, is_alone=len(files) == 1)
+        if ours and len(files) == 1:
+            return _own_stack(files[0], settings)
+        no_frames = ours | {mask.place for mask in masks}
+        found = list(in_files([f for f in files if f not in no_frames], listing.stores, wanted))
+    else:
+        found = list(in_objects(named, wanted))
+    if no_such_masks and not any(own.knows_mask for own in found):
+        raise no_such_masks
+    return _gathered(found, masks, listing.note(), settings)
+
+
+def _are_paths(named: Sequence[Any]) -> bool:
+    if not named:
+        raise InputError("No input was given. Name at least one frame.")
+    are_paths = [isinstance(name, str | os.PathLike) for name in named]
+    if any(are_paths) and not all(are_paths):
+        raise InputError("The inputs mix paths with other objects. Give inputs of one kind.")
+    if "" in [name for name in named if isinstance(name, str)]:
+        raise InputError("An input is an empty string. Name a file, a folder or a pattern.")
+    return all(are_paths)
+
+
+def _mask_files(
+    pattern: str | None, rule: MaskRule | None
+) -> tuple[list[MaskFile], InputError | None]:
+    """The files that `--masks` matches, or the error to raise unless it names something else."""
+    if not pattern or pattern == "none":
+        return [], None
+    try:
+        files = Listing().files([Location.of(pattern)])
+    except InputError as error:
+        return [], InputError(f"--masks: {error}")
+    return [MaskFile(file, rule or MaskRule()) for file in files], None
+
+
+def _our_stores(stores: set[Location], *, is_alone: bool) -> set[Location]:
+    """Those that sr-dask wrote. An earlier result may well lie among the frames."""
+    for store in stores:
+        store.check_is_plain()
+    stamps = {store: stamp for store in stores if (stamp := read_stamp(store))}
+    for store, stamp in stamps.items():
+        if stamp.kind == "stack" and not is_alone:
+            raise InputError(f"{store} is a stack, which takes no other input.")
+    return set(stamps)
+
+
+def _own_stack(place: Location, settings: Settings) -> Inputs:
+    stack = open_stack(place)
+    if given := [name for name in settings.shaping("ingest") if name != "skip_unreadable"]:
+        raise InputError(
+            f"{place} is a stack, which is past {flag(given[0])}. Give that to sr-dask ingest."
+        )
+    return Inputs((place.url,), stack.fingerprint, stack=stack)
+
+
+def _gathered(
+    found: Sequence[Found], masks: Sequence[MaskFile], notes: Sequence[str], settings: Settings
+) -> Inputs:
+    sources = [given for own in found for given in own.sources]
+    stores = [own.store for own in found if own.store]
+    has_catalogue, rule = any(own.is_catalogue for own in found), MaskRule.asked(settings)
+    if settings.max_cloud is not None and not has_catalogue:
+        raise InputError("--max-cloud goes by what STAC items say, and no input is one.")
+    _check(sources, masks, rule, settings)
+    files = [file for given in sources for file in _files_of(given)]
+    files += [mask.place for mask in masks]
+    # A catalogue vouches for its remote assets, which need not answer one by one.
+    watched = [file for file in files if file.is_local or not has_catalogue]
+    states = list(zip(map(str, watched), ask_each(Location.state, watched), strict=True))
+    others = [state for own in found for state in own.states]
+    in_place, first = None, sources[0].source
+    if isinstance(first, CubeFrames) and len(stores) == 1 and not files:
+        in_place = CubePixels(first.cube.layout, first.arrays)
+    return Inputs(
+        tuple(map(str, files + stores)),
+        fingerprint(states, others, settings.shaping("ingest")),
+        tuple(sources),
+        masks=tuple(sorted(masks, key=lambda mask: natural_key(mask.place))),
+        in_place=in_place,
+        skip_unreadable=settings.skip_unreadable,
+        picks_frames=settings.frames is not None,
+        notes=(*notes, *_mask_notes(sources, masks, rule)),
+    )
+
+
+def _check(
+    sources: Sequence[Given], masks: Sequence[MaskFile], rule: MaskRule | None, settings: Settings
+) -> None:
+    if not sources:
+        filters = [
+            flag(n) for n in ("dates", "max_cloud", "masks") if getattr(settings, n) is not None
+        ]
+        cause = f"is left after {' and '.join(filters)}" if filters else "is among the inputs"
+        raise InputError(f"No frame {cause}. Check the inputs and the options.")
+    check_count(len(sources), sources[-1].path)
+    if rule and not (masks or any(given.mask or _cube_mask(given) for given in sources)):
+        raise InputError(f"{rule} says how to read masks, but there are none. See --masks.")
+
+
+def _mask_notes(
+    sources: Sequence[Given], masks: Sequence[MaskFile], rule: MaskRule | None
+) -> Iterator[str]:
+    if masks and not rule and (usual := product_rule(masks[0].place.name)):
+        yield (
+            f"{masks[0].place.name}: non-zero was taken as usable, but such a mask "
+            f"usually needs {usual}"
+        )
+    bare = [given.name for given in sources if not given.mask]
+    if 0 < len(bare) < len(sources):
+        yield f"{some_of(bare)}: no mask was found, though other frames have one"
+
+
+def _cube_mask(given: Given) -> bool:
+    return isinstance(given.source, CubeFrames) and given.source.cube.layout.mask is not None
+
+
+def _files_of(given: Given) -> list[Location]:
+    source = given.source
+    files = [band.place for band in source.files] if isinstance(source, Scene) else []
+    places = [*files, getattr(source, "place", None), given.mask and given.mask.place]
+    return [place for place in places if place]

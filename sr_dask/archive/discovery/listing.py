@@ -1,0 +1,210 @@
+"""From files, folders, patterns and list files to the files that hold frames."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
+
+from sr_dask.archive.cubes.variables import is_zarr
+from sr_dask.archive.discovery.products import PRODUCT_PART, is_product_file
+from sr_dask.archive.readers import READERS
+from sr_dask.archive.readers.stac import STAC_SUFFIXES, is_stac
+from sr_dask.errors import InputError
+from sr_dask.storage.location import Location, for_each, reaching
+from sr_dask.storage.text import decoded, some_of
+
+Answer = TypeVar("Answer")
+
+LIST_SUFFIXES = (".txt", ".lst", ".list")
+DEEPEST_FOLDER = 6  # an archive of SAFE products by year needs five
+_SIDECAR = re.compile(
+    r"^[.~]|^(thumbs\.db|desktop\.ini|readme|license)$|~$|\.(xml|ovr|msk|aux|prj|[tjp][fg2]w|jpgw|tifw"
+    r"|wld|rpb|imd|hdr|xmp|srt|lrv|lrf|thm|mrk|csv|tsv|md|pdf|html?|log|toml|ya?ml|ini|md5|sha\d+|kml"
+    r"|gpx|shp|shx|dbf|cpg|qgz|qml|zip|bak|docx?|xlsx?|py|sh|ipynb)$",
+    re.IGNORECASE,
+)
+_PREVIEW = re.compile(
+    r"(^|[\W_])(thumb(nail)?|preview|quicklook|browse|qkl)([\W_]|$)", re.IGNORECASE
+)
+_ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
+_NO_FRAMES = {"__macosx", "qi_data", "aux_data", "masks", "thumbnails", "@eadir"}
+
+
+def natural_key(path: object) -> list[int | str]:
+    """Sorts frame2 before frame10."""
+    parts = re.split(r"(\d+)", str(path))
+    return [int(part) if part.isdecimal() else part.lower() for part in parts]
+
+
+def ask_each(ask: Callable[[Location], Answer], places: Sequence[Location]) -> list[Answer]:
+    """One small question about each place. A place that cannot be reached is named."""
+
+    def asked(place: Location) -> Answer:
+        with reaching(place):
+            return ask(place)
+
+    return for_each(asked, places, is_local=all(place.is_local for place in places))
+
+
+class Listing:
+    """Expands what the user names. `notes` tells what it passed over that might have been meant.
+
+    With `keep_missing`, a named file that does not exist stays in the list.
+    """
+
+    def __init__(self, *, keep_missing: bool = False) -> None:
+        self.notes: list[str] = []
+        self.stores: set[Location] = set()
+        self._keep_missing = keep_missing
+
+    def files(
+        self, places: Sequence[Location], listed_in: Location | None = None
+    ) -> list[Location]:
+        """Files and Zarr stores in the order given, each once."""
+        are_files = ask_each(Location.is_file, places)
+        named = [place for place, is_file in zip(places, are_files, strict=True) if is_file]
+        # A shell expands * to sidecars too, and they cannot be told from what was named by hand.
+        strays = set(named) - set(_without_sidecars(named))
+        found = []
+        for place, is_file in zip(places, are_files, strict=True):
+            with reaching(place):
+                if not is_file:
+                    found += self._expanded(place, listed_in, beside_files=len(named) > len(strays))
+                elif place.suffix in LIST_SUFFIXES and place not in strays and not listed_in:
+                    found += self.files(_listed(place), place)
+                elif place not in strays:
+                    found.append(place)
+        return list(dict.fromkeys(found))
+
+    def _expanded(
+        self, place: Location, listed_in: Location | None, *, beside_files: bool = False
+    ) -> list[Location]:
+        where = f", which {listed_in} lists," if listed_in else ""
+        if is_zarr(place):
+            self.stores.add(place)
+            return [place]
+        if place.exists():
+            found = self._folder(place, 0)
+            problem = "" if beside_files else f"The folder {place}{where} holds no image files."
+        elif place.is_pattern:
+            found, problem = self._matching(place), f"{place}{where} matches no image file."
+        else:
+            found = [place] * (self._keep_missing and place.suffix in READERS)
+            problem = f"{place}{where} does not exist."
+        if problem and not found:
+            raise InputError(f"{problem} Check the path.")
+        return found
+
+    def _matching(self, pattern: Location) -> list[Location]:
+        matches = sorted(pattern.matches(), key=natural_key)
+        unsure = [match for match in matches if match.suffix not in READERS]
+        folders = {
+            m
+            for m, is_file in zip(unsure, ask_each(Location.is_file, unsure), strict=True)
+            if not is_file
+        }
+        files = [match for match in matches if match not in folders]
+        images = [file for file in files if file.suffix in READERS and file.name[0] != "."]
+        if images:
+            return images if pattern.suffix in READERS else self._one_kind(images)
+        found = []
+        for folder in sorted(folders, key=natural_key):
+            if is_zarr(folder):
+                self.stores.add(folder)
+            found += [folder] if folder in self.stores else self._folder(folder, 1)
+        return found or [
+            file
+            for file in _without_sidecars(files)
+            if not _SIDECAR.search(file.name) and file.suffix not in LIST_SUFFIXES
+        ]
+
+    def _folder(self, folder: Location, depth: int) -> list[Location]:
+        """A folder's frames. Subfolders count if they hold products, or if it has no frames."""
+        files, folders = (sorted(own, key=natural_key) for own in folder.entries())
+        if _ZARR_MARKS & {file.name for file in files}:
+            return []
+        files = [file for file in files if not file.name.startswith(".")]
+        images = [file for file in files if file.suffix in READERS]
+        if any(is_product_file(file.name) for file in images):
+            parts = [own for own in folders if PRODUCT_PART.fullmatch(own.name)]
+            return images + [file for part in parts for file in self._folder(part, depth + 1)]
+        images = self._one_kind(images)
+        if not images and (items := _stac_among(files)):
+            return items
+        if len(images) > 2 or depth == DEEPEST_FOLDER:
+            return images
+        folders = [f for f in folders if f.name[0] != "." and f.name.lower() not in _NO_FRAMES]
+        inside = (
+            ask_each(lambda own: self._folder(own, depth + 1), folders)
+            if not depth
+            else [self._folder(own, depth + 1) for own in folders]
+        )
+        below = [file for own in inside for file in own]
+        products = [own for own in inside if any(is_product_file(file.name) for file in own)]
+        return [file for own in products for file in own] or images or below
+
+    def _one_kind(self, images: list[Location]) -> list[Location]:
+        """Without previews, and without the raw twins or the video that lie among photographs."""
+        kept = [image for image in images if not _PREVIEW.search(image.name)] or images
+        counts = Counter(READERS[image.suffix] for image in kept)
+        reader = max(READERS.values(), key=lambda reader: counts[reader])
+        kept = [image for image in kept if READERS[image.suffix] is reader]
+        self.pass_over(set(images) - set(kept))
+        return kept
+
+    def pass_over(self, files: Iterable[Location]) -> None:
+        self.notes += [file.name for file in sorted(files, key=natural_key)]
+
+    def note(self) -> tuple[str, ...]:
+        text = f"{some_of(self.notes)}: passed over, as not of a kind with the frames"
+        return (text,) if self.notes else ()
+
+
+def _stac_among(files: Sequence[Location]) -> list[Location]:
+    records = [file for file in files if file.suffix in STAC_SUFFIXES]
+    return [file for file, is_so in zip(records, ask_each(is_stac, records), strict=True) if is_so]
+
+
+def _without_sidecars(files: Sequence[Location]) -> list[Location]:
+    """All of them if none is left, so that a reader can say what is wrong."""
+    kept = [file for file in files if file.suffix in READERS or not _SIDECAR.search(file.name)]
+    if any(file.suffix in READERS and not file.name.startswith("._") for file in kept):
+        kept = [
+            file
+            for file in kept
+            if not file.name.startswith("._")
+            and file.suffix not in STAC_SUFFIXES
+            and (file.suffix not in LIST_SUFFIXES or _is_list(file, kept))
+        ]
+    return kept or list(files)
+
+
+def _is_list(file: Location, others: Sequence[Location]) -> bool:
+    """Whether a text file among frames lists further ones, or is a note that came with them."""
+    try:
+        first = _listed(file)[0]
+    except InputError:
+        return False
+    return first.suffix in READERS and first not in others and " " not in first.suffix
+
+
+def _listed(file: Location) -> list[Location]:
+    """The lines of a list file. A relative path counts from the list, or else from here."""
+    places = []
+    for line in decoded(file.read(), str(file)).split("\n"):
+        line = line.strip().strip("\"'")
+        if not line or line.startswith("#"):
+            continue
+        line = line.replace("\\", "/")
+        if "://" in line or os.path.isabs(line) or line.startswith("~"):
+            places.append(Location.of(line))
+            continue
+        beside = Location.of((file.parent / line.removeprefix("./")).url)
+        is_here = file.is_local and not os.path.exists(beside.url) and os.path.exists(line)
+        places.append(Location.of(line) if is_here else beside)
+    if not places:
+        raise InputError(f"The list {file} is empty. Put one path on each line.")
+    return places

@@ -1,0 +1,1 @@
+"""What a frame is: its description, layers, masks and fill, and the limits on it."""

@@ -1,0 +1,100 @@
+"""Which bands, frames and dates the user chose."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+
+from sr_dask.errors import InputError
+from sr_dask.settings import Settings
+from sr_dask.storage.text import some_of
+
+_DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_]?)([01]\d)\2([0-3]\d)(?!\d)")
+_DAY_OF_YEAR = re.compile(r"\.(20\d\d)([0-3]\d\d)T\d{6}")
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options that a reader needs, as a small value."""
+
+    bands: tuple[str, ...] | None = None
+    nodata: float | None = None
+    frames: tuple[int, int | None, int] | None = None
+    dates: tuple[str, str] | None = None
+
+    @classmethod
+    def of(cls, settings: Settings) -> Choices:
+        frames = dates = None
+        if settings.frames:
+            start, stop, step = [*settings.frames.split(":"), ""][:3]
+            frames = int(start or 0), int(stop) if stop else None, int(step or 1)
+        if settings.dates:
+            first, last = settings.dates.split("/")
+            dates = first, last
+        return cls(
+            tuple(settings.bands) if settings.bands else None, settings.nodata, frames, dates
+        )
+
+    def band_indices(
+        self, names: Sequence[str], source: str, aliases: Sequence[Sequence[str]] = ()
+    ) -> list[int]:
+        """The positions of the chosen bands among `names`, each of which may have `aliases`."""
+        if self.bands is None:
+            return list(range(len(names)))
+        known = {band_key(name): n for n, name in reversed(list(enumerate(names)))}
+        for n, others in enumerate(aliases):
+            for alias in others:
+                known.setdefault(band_key(alias), n)
+        for n in range(len(names)):
+            known.setdefault(str(n + 1), n)
+        for band in self.bands:
+            if band_key(band) not in known:
+                raise InputError(
+                    f"{source} has no band {band}. Choose --bands from {some_of(names, 20)}."
+                )
+        chosen = [known[band_key(band)] for band in self.bands]
+        if len(set(chosen)) < len(chosen):
+            raise InputError(f"--bands names a band of {source} twice. Name each once.")
+        return chosen
+
+    def frame_numbers(self, count: int, source: str) -> range:
+        """The chosen frames of a file that holds `count`."""
+        numbers = range(count)[slice(*self.frames)] if self.frames and count > 1 else range(count)
+        if not numbers:
+            advice = "Widen --frames." if count else "Leave it out."
+            raise InputError(f"{source} has {count} frames, and none is chosen. {advice}")
+        return numbers
+
+    def has_date(self, when: str, source: str) -> bool:
+        """Whether a frame of that ISO date is chosen."""
+        if self.dates is None:
+            return True
+        if not when:
+            raise InputError(f"{source} has no date for --dates to go by. Leave the option out.")
+        first, last = self.dates
+        return first <= when and when[: len(last)] <= last
+
+
+def band_key(name: str) -> str:
+    """One spelling for B02, b2 and B2."""
+    return re.sub(r"^b0+(?=\d)", "b", name.strip().lower())
+
+
+def numbered_bands(count: int) -> list[str]:
+    return [f"band{n + 1}" for n in range(count)]
+
+
+def date_in(name: str) -> str:
+    """The first date in a file's or a folder's name, in ISO form, or nothing."""
+    for year, _, month, day in _DATE.findall(name):
+        try:
+            return date(int(year), int(month), int(day)).isoformat()
+        except ValueError:
+            continue
+    if found := _DAY_OF_YEAR.search(name):
+        return date.fromordinal(
+            date(int(found[1]), 1, 1).toordinal() + int(found[2]) - 1
+        ).isoformat()
+    return ""

@@ -1,0 +1,159 @@
+"""Which stored values are ground. Every reader decides it here, so every container agrees.
+
+Fill that a file does not declare, such as the zeros beyond a swath's edge, is recognised.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from sr_dask.archive.frames.frame import Block, Found
+from sr_dask.geometry.grid import Shape, Window
+from sr_dask.imaging.filters import erode
+
+SENTINELS = (-32768, -32767, -10000, -9999)
+HUGE = 1e30  # beyond this lie the fills of GDAL and netCDF for floats, and no measurement
+OVERVIEW_PX = 512
+STRIP_PX = 2048
+MIN_FILL_SHARE = 0.002
+MIN_STEP = 0.25  # of the median: ground beside fill is bright, while real darkness fades in
+MIN_LOCAL_STEP = 0.5  # the same, of the ground nearby, where the edge is as straight as a swath's
+MOST_RAGGED = 0.01  # of such fill lies inside the ground's convex hull
+AS_GOOD_AS_ZERO = 1e-3
+RINGING = 0.02  # of the median
+
+
+@dataclass(frozen=True)
+class Fill:
+    """What means no data in some bands: a `declared` and a `found` value for each, or None.
+
+    With `guess`, the usual sentinels count too.
+    """
+
+    declared: tuple[float | None, ...]
+    found: Found = ()
+    guess: bool = True
+
+    @classmethod
+    def of(cls, declared: Sequence[float | None], nodata: float | None) -> Fill:
+        """What a file declares, unless the user's `nodata` overrules it."""
+        if nodata is not None:
+            declared = [nodata] * len(declared)
+        numbers = tuple(None if v is None or np.isnan(v) else float(v) for v in declared)
+        return cls(numbers, guess=nodata is None)
+
+    def surveyed(self, read: Callable[[Window], np.ndarray], shape: Shape) -> Fill:
+        """With the fill that a georeferenced frame shows. In a photograph, black is a colour."""
+        if not self.guess or any(value is not None for value in self.declared):
+            return self
+        # A file's own overviews are filtered, which smears the fill's value. Take true pixels.
+        step = -(-max(shape) // OVERVIEW_PX)
+        rows: dict[int, list[np.ndarray]] = {}
+        for window in Window.of(shape).split(max(STRIP_PX // step, 1) * step):
+            rows.setdefault(window.y0, []).append(read(window)[:, ::step, ::step].copy())
+        overview = np.block([list(rows.values())])
+        return self.with_found(_edge_fill(overview))
+
+    def with_found(self, found: Found) -> Fill:
+        return Fill(self.declared, found, self.guess)
+
+    def usable(self, values: np.ndarray, *, rim: int = 0) -> tuple[np.ndarray, str]:
+        """Which pixels of (bands, rows, columns) are ground, and a note if fill was guessed.
+
+        Ground within `rim` pixels of found fill is given up too.
+        """
+        valid = np.isfinite(values).all(axis=0) & ~_filled(
+            values, [None if v is None else (v, 0) for v in self.declared]
+        )
+        guessed = set()
+        if (found := _filled(values, self.found)).any():
+            guessed = {fill[0] for fill in self.found if fill}
+            valid &= erode(~found, rim)
+        if self.guess and values.dtype.kind in "if" and values.dtype.itemsize > 1:
+            wide = values.astype(np.float32) if values.dtype == np.float16 else values
+            low, high = np.fmin.reduce(wide, axis=None), np.fmax.reduce(wide, axis=None)
+            if low <= max(SENTINELS) or high > HUGE:
+                odd = (np.isin(wide, SENTINELS) | (np.abs(wide) > HUGE)) & valid
+                guessed |= set(np.unique(wide[odd])[:3].tolist())
+                valid &= ~odd.any(axis=0)
+        listed = " and ".join(f"{value:g}" for value in sorted(guessed))
+        return valid, f"undeclared fill of {listed} is taken as no data" if guessed else ""
+
+
+def array_blocks(frame: int, values: np.ndarray, fill: Fill, size: int) -> Iterator[Block]:
+    """The blocks of a one-layer frame that is at hand as (bands, rows, columns)."""
+    for window in Window.of(values.shape).split(size):
+        part = np.asarray(window.take(values))
+        yield Block(frame, 0, window, part, *fill.usable(part))
+
+
+def _filled(values: np.ndarray, fills: Sequence[tuple[float, float] | None]) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        hits = [
+            np.abs(band.astype(np.float32) - fill[0]) <= fill[1] if fill[1] else band == fill[0]
+            for band, fill in zip(values, fills, strict=False)
+            if fill
+        ]
+    if not hits:
+        return np.zeros(values.shape[1:], bool)
+    # In an 8-bit picture one band at the fill's value is only a dark or a bright colour.
+    return np.all(hits, axis=0) if values.dtype == np.uint8 else np.any(hits, axis=0)
+
+
+def _edge_fill(overview: np.ndarray) -> Found:
+    """Each band's fill, if it covers the frame or a region on the border that ends abruptly."""
+    for value in _candidates(overview):
+        hits = overview == value
+        if hits.all():
+            return ((value, 0.0),) * len(overview)
+        live = ~hits.all(axis=(1, 2))  # a band that is empty throughout says nothing of the others
+        filled = hits.all(axis=0)
+        if filled.mean() < MIN_FILL_SHARE:
+            continue
+        contrast = np.abs(overview[live].astype(np.float32) - value)
+        brightness = np.nan_to_num(contrast.clip(0, HUGE).mean(axis=0))
+        ringing = _ringing(filled, brightness)
+        if _ends_abruptly(filled | (brightness < ringing), brightness):
+            is_picture = overview.dtype == np.uint8
+            return tuple((value, ringing) if own or is_picture else None for own in live)
+    return ()
+
+
+def _ringing(filled: np.ndarray, brightness: np.ndarray) -> float:
+    """How far from its value lossy compression has moved fill: faint specks, and then a gap."""
+    ground = brightness[~filled]
+    limit = RINGING * float(np.median(ground))
+    specks = ~filled & (brightness < limit)
+    is_apart = ((ground >= limit) & (ground < 4 * limit)).sum() < 0.1 * specks.sum()
+    in_fill = (specks & ~erode(~filled, 2)).sum() > 0.5 * specks.sum()
+    return limit if is_apart and in_fill else 0.0
+
+
+def _candidates(overview: np.ndarray) -> list[float]:
+    """Zero; and in 16 bits the top, and a lowest value that is as good as zero beside the rest."""
+    if overview.dtype != np.uint16:
+        return [0.0]
+    lowest = overview.min()
+    rest = overview[overview > lowest]
+    is_apart = lowest and rest.size and lowest < AS_GOOD_AS_ZERO * rest.min()
+    return [float(lowest) if is_apart else 0.0, 65535.0]
+
+
+def _ends_abruptly(filled: np.ndarray, brightness: np.ndarray) -> bool:
+    """Darkness that was clipped to zero fades in, and is ragged. Fill is at most one of these."""
+    labels, _ = ndimage.label(np.pad(filled, 1, constant_values=True))
+    outer = (labels == labels[0, 0])[1:-1, 1:-1]
+    if outer.mean() < MIN_FILL_SHARE:
+        return False
+    beside, near = (brightness[~filled & ~erode(~outer, reach)] for reach in (2, 12))
+    if np.quantile(beside, 0.1) > MIN_STEP * np.median(brightness[~filled]):
+        return True
+    hull = cv2.convexHull(cv2.findNonZero((~outer).astype(np.uint8)))
+    within = cv2.fillConvexPoly(np.zeros(outer.shape, np.uint8), hull, 1).astype(bool)
+    is_straight = (erode(within, 2) & outer).sum() < MOST_RAGGED * outer.sum()
+    return bool(is_straight and np.median(beside) > MIN_LOCAL_STEP * np.median(near))

@@ -1,0 +1,125 @@
+"""What is known of a frame before any of its pixels are read, and what a reader must offer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Grid, Shape, Window
+from sr_dask.storage.text import cause_of
+
+COLOURS = ("red", "green", "blue")
+
+
+class UnreadableError(InputError):
+    """A file that is missing, damaged or no image: what `--skip-unreadable` passes over."""
+
+    @classmethod
+    def of(cls, path: object, error: BaseException) -> UnreadableError:
+        return cls(
+            f"{path} cannot be read: it is truncated, damaged or no image ({cause_of(error)})."
+        )
+
+
+Found = tuple[tuple[float, float] | None, ...]
+"""The undeclared fill of each band that has one: its value, and how far compression moves it."""
+
+InCube = tuple[int, tuple[Found, ...]]
+"""For a frame read in place: its index in the cube, and the fill found in each layer's bands."""
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Bands that share a pixel grid. `grid` maps its pixels to those of the frame's first layer."""
+
+    bands: tuple[int, ...]
+    grid: Grid
+    dtype: str
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One image of the ground.
+
+    `name` is for messages and `source` is where it came from. `stated` is its georeferencing, if
+    it has any. A stored value times its band's `scales`, plus `offsets`, is in physical units.
+    The first layer has the finest pixels, and they are the frame's coordinates. `control` holds
+    rows (x, y, map x, map y) where `stated` only approximates GCPs or RPCs. A frame with a `fault`
+    could not be read: it has no pixels, and only keeps the frames after it at their indices.
+    """
+
+    name: str
+    source: str
+    band_names: tuple[str, ...]
+    layers: tuple[Layer, ...]
+    stated: Grid | None = None
+    scales: tuple[float, ...] | None = None
+    offsets: tuple[float, ...] | None = None
+    gps: tuple[float, float] | None = None  # longitude, latitude
+    camera: str = ""  # frames of one camera and shape share a lens and vignetting
+    cfa: str | None = None  # colours of the first 2x2 pixels of a raw frame, row by row: "RGGB"
+    control: tuple[tuple[float, float, float, float], ...] | None = None
+    date: str = ""  # ISO 8601
+    notes: tuple[str, ...] = ()  # what the reader had to decide
+    fault: str = ""
+    in_cube: InCube | None = None
+    is_whole: bool = False  # no pixel is masked, so its mask need not be read
+
+    @property
+    def shape(self) -> Shape:
+        return self.layers[0].grid.shape
+
+    @classmethod
+    def plain(
+        cls, name: str, source: str, shape: tuple[int, ...], dtype: object, names: Sequence[str]
+    ) -> Frame:
+        """A frame of one layer, of which nothing more is known."""
+        grid = Grid((int(shape[-2]), int(shape[-1])))
+        layer = Layer(tuple(range(len(names))), grid, np.dtype(str(dtype)).name)
+        return cls(name, source, tuple(names), (layer,))
+
+    def nothing(self, layer: int, window: Window) -> np.ndarray:
+        """What reading a frame with a fault gives."""
+        return np.full((len(self.layers[layer].bands), *window.shape), np.nan, np.float32)
+
+    def physical(self, layer: int, stored: np.ndarray) -> np.ndarray:
+        """Stored values (bands, rows, columns) of a layer as float32 in physical units."""
+        with np.errstate(over="ignore"):  # a double's fill value may be beyond any float32
+            values, bands = stored.astype(np.float32), list(self.layers[layer].bands)
+        if self.scales:
+            values *= np.array(self.scales, np.float32)[bands, None, None]
+        if self.offsets:
+            values += np.array(self.offsets, np.float32)[bands, None, None]
+        return values
+
+
+@dataclass(frozen=True)
+class Block:
+    """Stored values (bands, rows, columns) of part of a layer, and which pixels are usable.
+
+    `frame` counts within the source. `note` tells the user what the reader had to decide.
+    """
+
+    frame: int
+    layer: int
+    window: Window
+    values: np.ndarray
+    valid: np.ndarray
+    note: str = ""
+
+
+class Source(Protocol):
+    """A file, or a group of files, that holds one or more frames. It is small and picklable."""
+
+    def frames(self) -> list[Frame]:
+        """The frames' descriptions, from headers alone."""
+
+    def blocks(self, size: int) -> Iterator[Block]:
+        """All the pixels, in windows whose edges lie on multiples of `size` or on the frame's.
+
+        Frames come in order, each one whole before the next.
+        """

@@ -1,0 +1,29 @@
+"""A source with what the user's naming of it adds: a name, and masks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from sr_dask.archive.frames.frame import Block, Frame, Source
+from sr_dask.archive.frames.masks import MaskFile
+
+
+@dataclass(frozen=True)
+class Given:
+    """`name` and `path` stand for the source even if it cannot be read.
+
+    `mask` is the product's own. A source that `is_held` in the client's memory does not travel.
+    """
+
+    source: Source
+    name: str
+    path: str
+    mask: MaskFile | None = None
+    is_held: bool = False
+
+    def frames(self) -> list[Frame]:
+        return self.source.frames()
+
+    def blocks(self, size: int) -> Iterator[Block]:
+        return self.source.blocks(size)

@@ -1,0 +1,112 @@
+"""From the sources' headers to the frames of a run, checked against each other and the limits."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sr_dask.archive.discovery.inputs import Inputs
+from sr_dask.archive.discovery.listing import natural_key
+from sr_dask.archive.frames.choices import band_key
+from sr_dask.archive.frames.frame import Frame, UnreadableError
+from sr_dask.archive.frames.given import Given
+from sr_dask.archive.frames.limits import check_count, check_spread
+from sr_dask.archive.frames.masks import MaskFile
+from sr_dask.errors import InputError
+
+WAY_OUT = "To go on without it, leave it out or pass --skip-unreadable."
+
+
+@dataclass(frozen=True)
+class Header:
+    """The frames of one source, or the `fault` that hides them."""
+
+    frames: tuple[Frame, ...] = ()
+    fault: str = ""
+
+
+def read_header(given: Given) -> Header:
+    try:
+        return Header(tuple(given.frames()))
+    except UnreadableError as error:
+        return Header(fault=str(error))
+
+
+def refusal(fault: str, frames: int) -> InputError:
+    """Leaving a frame out is a way out only if there are others."""
+    if frames > 1:
+        return InputError(f"{fault} {WAY_OUT}")
+    return InputError(fault if ". " in fault.rpartition(")")[2] else f"{fault} Replace it.")
+
+
+def frames_of(inputs: Inputs, headers: Sequence[Header]) -> list[tuple[Frame, ...]]:
+    """Each source's frames. An unreadable source that may be skipped counts as one."""
+    faults = [h.fault for h in headers if h.fault] + [
+        f.fault for h in headers for f in h.frames if f.fault
+    ]
+    sound = [frame for header in headers for frame in header.frames if not frame.fault]
+    if faults and not (inputs.skip_unreadable and sound):
+        raise refusal(faults[0], len(sound) + 1)
+    if inputs.picks_frames and not any("#" in frame.name for frame in sound):
+        raise InputError(
+            "--frames chooses within a video or a stack, but no input holds several frames."
+        )
+    count, groups = 0, []
+    for given, header in zip(inputs.sources, headers, strict=True):
+        stand_in = replace(sound[0], name=given.name, source=given.path, fault=header.fault)
+        groups.append(header.frames or (replace(stand_in, gps=None, date="", notes=()),))
+        count += len(groups[-1])
+        check_count(count, given.path)
+    check_alike(sound)
+    check_spread(sound)
+    return groups
+
+
+def check_alike(frames: Sequence[Frame]) -> None:
+    """Refuse frames that cannot be fused with the most common kind."""
+    usual = Counter(len(frame.band_names) for frame in frames).most_common(1)[0][0]
+    first = next(frame for frame in frames if len(frame.band_names) == usual)
+    names = [band_key(name) for name in first.band_names]
+    for frame in frames:
+        mine, theirs = len(frame.band_names), len(first.band_names)
+        if mine != theirs:
+            raise InputError(
+                f"{frame.source} has {mine} band{'s' * (mine != 1)} but {first.source} has "
+                f"{theirs}. Choose the bands to use with --bands."
+            )
+        own = [band_key(name) for name in frame.band_names]
+        if own != names and sorted(own) == sorted(names):
+            raise InputError(
+                f"{frame.source} has its bands in another order than {first.source}. "
+                f"Pass --bands {','.join(first.band_names)}."
+            )
+        if [layer.bands for layer in frame.layers] != [layer.bands for layer in first.layers]:
+            raise InputError(
+                f"{frame.source} and {first.source} differ in which bands share a resolution. "
+                "Give frames of one kind."
+            )
+        if (frame.stated is None) != (first.stated is None):
+            placed, loose = (frame, first) if frame.stated else (first, frame)
+            raise InputError(
+                f"{placed.source} is georeferenced but {loose.source} is not. "
+                "Give frames of one kind."
+            )
+
+
+def masks_of(
+    inputs: Inputs, groups: Sequence[Sequence[Frame]]
+) -> list[tuple[MaskFile | None, ...]]:
+    """The mask of each frame of each source."""
+    if not inputs.masks:
+        return [(given.mask,) * len(own) for given, own in zip(inputs.sources, groups, strict=True)]
+    slots = [(n, k) for n, own in enumerate(groups) for k in range(len(own))]
+    if len(slots) != len(inputs.masks):
+        count = len(inputs.masks)
+        raise InputError(
+            f"--masks matches {count} file{'s' * (count != 1)}, from {inputs.masks[0].place} on, "
+            f"but there are {len(slots)} frames. Give one mask for each frame."
+        )
+    slots.sort(key=lambda slot: natural_key(inputs.sources[slot[0]].path))
+    paired = dict(zip(slots, inputs.masks, strict=True))
+    return [tuple(paired[n, k] for k in range(len(own))) for n, own in enumerate(groups)]

@@ -1,0 +1,183 @@
+"""The frame stack: every frame on its own pixel grid, in chunked Zarr.
+
+Each layer has `pixels<n>` (frame, band, y, x) and `valid<n>` (frame, y, x), as large as the
+largest frame. A smaller frame lies in the corner, and chunks beyond it are never written.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Protocol
+
+import numpy as np
+
+from sr_dask.archive.frames.frame import Frame, InCube, Source, UnreadableError
+from sr_dask.archive.frames.masks import MaskFile
+from sr_dask.chunks import ChunkedArray, ensure_array
+from sr_dask.errors import InputError, SrDaskError
+from sr_dask.geometry.grid import Window
+from sr_dask.storage.location import Location
+from sr_dask.storage.stamps import Stamp, read_stamp, write_stamp
+
+CHUNK_PX = 512
+
+
+class Pixels(Protocol):
+    """Where the frames' pixels lie. It is small and picklable, so it can travel with a task."""
+
+    def read(self, index: int, frame: Frame, layer: int, window: Window) -> np.ndarray:
+        """A window as float32 (bands, rows, columns) in physical units, NaN where unusable."""
+
+
+@dataclass(frozen=True)
+class StoredPixels:
+    """The pixels of a stack that `copy_source` wrote."""
+
+    location: Location
+
+    @cached_property
+    def _open(self) -> dict[str, ChunkedArray]:
+        return {}
+
+    def _array(self, name: str) -> ChunkedArray:
+        if name not in self._open:
+            self._open[name] = ChunkedArray.at(self.location / name)
+        return self._open[name]
+
+    def read(self, index: int, frame: Frame, layer: int, window: Window) -> np.ndarray:
+        if frame.fault:
+            return frame.nothing(layer, window)
+        try:
+            stored = self._array(f"pixels{layer}").read([index], window)
+            valid = np.array(True)
+            if not frame.is_whole:
+                valid = self._array(f"valid{layer}").read([index], window)
+        except (ValueError, RuntimeError) as error:
+            raise SrDaskError(
+                f"A chunk of {frame.name} (frame {index}) is damaged in the stack {self.location}. "
+                "Delete that stack and ingest again, or run again if it lies inside the output."
+            ) from error
+        values = frame.physical(layer, stored)
+        return values if valid.all() else np.where(valid, values, np.float32("nan"))
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The frames of a run, in input order. `notes` tells what the readers had to decide."""
+
+    frames: tuple[Frame, ...]
+    pixels: Pixels
+    fingerprint: str
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Copied:
+    """What copying one frame found."""
+
+    usable_pixels: int = 0
+    notes: tuple[str, ...] = ()
+    fault: str = ""
+    in_cube: InCube | None = None
+
+
+@dataclass(frozen=True)
+class _Manifest:
+    frames: tuple[Frame, ...]
+    notes: tuple[str, ...]
+
+
+def create_stack(location: Location, frames: Sequence[Frame]) -> None:
+    """Make the empty arrays, unless an interrupted run already has."""
+    for n, layers in enumerate(zip(*(frame.layers for frame in frames), strict=True)):
+        shape = tuple(int(side) for side in np.max([layer.grid.shape for layer in layers], axis=0))
+        chunk, bands = tuple(min(side, CHUNK_PX) for side in shape), len(layers[0].bands)
+        dtype = np.result_type(*{layer.dtype for layer in layers})
+        for name, inner, kind, fill in (("pixels", (bands,), dtype, 0), ("valid", (), bool, True)):
+            ensure_array(
+                location / f"{name}{n}",
+                shape=(len(frames), *inner, *shape),
+                chunks=(1, *inner, *chunk),
+                dtype=kind,
+                fill_value=fill,
+                dimension_names=("frame", *[f"band{n}"] * len(inner), f"y{n}", f"x{n}"),
+            )
+
+
+def block_size(frame: Frame) -> int:
+    """The side of what is read from a source at a time, in whole chunks."""
+    return CHUNK_PX * (4 if len(frame.band_names) <= 8 else 2 if len(frame.band_names) <= 32 else 1)
+
+
+def copy_source(
+    location: Location,
+    source: Source,
+    first_frame: int,
+    frames: Sequence[Frame],
+    masks: Sequence[MaskFile | None],
+) -> list[Copied]:
+    """Write a source's frames into the stack, from index `first_frame` on.
+
+    If the source fails, the frames that it had not finished get the fault.
+    """
+    if all(frame.fault for frame in frames):
+        return [Copied(fault=frame.fault) for frame in frames]
+    array = cache(lambda name: ChunkedArray.at(location / name))
+    lacking = [sum(math.prod(layer.grid.shape) for layer in frame.layers) for frame in frames]
+    usable, fault = [0] * len(frames), f"{frames[0].source} changed while it was read."
+    notes: list[set[str]] = [set() for _ in frames]
+    try:
+        for block in source.blocks(block_size(frames[0])):
+            n, valid = block.frame, block.valid
+            if mask := masks[n]:
+                valid = valid & mask.usable(frames[n], block.layer, block.window)
+            array(f"pixels{block.layer}").write([first_frame + n], block.window, block.values)
+            array(f"valid{block.layer}").write([first_frame + n], block.window, valid)
+            usable[n] += int(valid.sum())
+            lacking[n] -= valid.size
+            notes[n].add(block.note)
+    except UnreadableError as error:
+        fault = str(error)
+    return [
+        Copied(fault=frame.fault or fault)
+        if frame.fault or lacking[n]
+        else Copied(usable[n], tuple(sorted(notes[n] - {""})))
+        for n, frame in enumerate(frames)
+    ]
+
+
+def seal_stack(location: Location, frames: Sequence[Frame], notes: Sequence[str]) -> None:
+    """Mark the stack as whole, once every source is copied."""
+    stamp = read_stamp(location)
+    assert stamp is not None
+    (location / "frames.json").save(_Manifest(tuple(frames), tuple(notes)))
+    write_stamp(location, Stamp("stack", True, stamp.fingerprints))
+
+
+def replace_stack(location: Location, draft: Location) -> None:
+    """Put the whole stack `draft` in the place of the one at `location`."""
+    write_stamp(location, Stamp("stack", fingerprints={"ingest": ""}))
+    for name in location.children():
+        if re.fullmatch(r"(pixels|valid)\d+|copied|headers|frames\.json", name):
+            (location / name).remove()
+    for name in sorted(draft.children(), key=lambda name: name == "zarr.json"):
+        (draft / name).move(location / name)
+    draft.remove()
+
+
+def open_stack(location: Location) -> Stack:
+    stamp = read_stamp(location)
+    if stamp is None:
+        raise InputError(f"{location} is no frame stack. Make one with sr-dask ingest.")
+    if stamp.kind != "stack":
+        raise InputError(f"{location} is a result. Give the frames, or a stack of them.")
+    if not stamp.complete:
+        raise InputError(f"The stack {location} is unfinished. Run the same sr-dask ingest again.")
+    manifest = (location / "frames.json").load(_Manifest)
+    return Stack(
+        manifest.frames, StoredPixels(location), stamp.fingerprints["ingest"], manifest.notes
+    )

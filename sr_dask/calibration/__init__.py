@@ -1,0 +1,1 @@
+"""Noise, blur and prior strength, measured from the frames. Arrays in, numbers out."""

@@ -1,0 +1,165 @@
+"""From the probes' measurements to a layer's model, and to the resolution gained."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.optimize import nnls
+
+from sr_dask.calibration.probes import RINGS, STRENGTHS, FrameProbe, HalvesProbe, NoiseProbe
+from sr_dask.reconstruction.model import LayerModel
+
+MIN_BLOCKS = 40
+TEXTURE_BINS = 8
+BLOCK_MEDIAN = 0.98  # a block's variance has this median on noise of unit variance
+MOST_NOISE_DROP = 4.0  # in one round
+UNCONFIRMED_NOISE = 0.5  # share of one frame's apparent noise that is taken as such, not as texture
+STRENGTH_MARGIN = 1.5
+STRENGTH_RANGE = (0.5, 1.5)
+SHARED_ERROR = 16.0  # noise variances for each unit of scatter: such errors do not average out
+MOST_SHARED_ERROR = 4.0
+MOST_TEXTURE_SHARE = 0.1  # more than this is local, and the robust weights see to it there
+MOST_CORRELATION = 0.25  # at which no stack counts for more than four frames
+BLUR_DOUBT = 200.0  # evidence at which half of a frame's measured extra blur is believed
+MOST_MEASURED_BLUR = 0.7  # frame px²
+UNEVEN_BLUR = 0.1  # frame px²
+MOST_UNEXPLAINED = 0.5
+LEAST_VARIANCE = 0.5  # of one frame, over the stack's
+BLUR_CAUTION = 4.5  # the blur that is undone falls by this much for each unit of scatter
+CUTOFF_RANGE = (0.6, 0.8)  # cycles a frame pixel
+CUTOFF_BLUR = 0.3  # over a Gaussian's sigma: the frequency at which it passes a sixth
+FRC_THRESHOLD = 1 / 7  # the fixed criterion of Fourier ring correlation
+LIGHTING_GAIN = 0.25  # coarser rings show lighting and season, not resolution
+SAME_PHASE = 0.9
+
+
+def with_noise(
+    model: LayerModel, probes: Sequence[NoiseProbe], ceiling: np.ndarray | None
+) -> LayerModel:
+    """The model with the noise that the frames' differences show, and the scatter beyond it.
+
+    The noise is at most `ceiling`, which single frames give; with None it is left as it is.
+    """
+    texture = np.concatenate([probe.texture for probe in probes])
+    if len(texture) < MIN_BLOCKS:
+        return model if ceiling is None else model.with_noise(UNCONFIRMED_NOISE * ceiling)
+    variance = np.concatenate([probe.variance for probe in probes])
+    bins = np.array_split(np.argsort(texture), TEXTURE_BINS)
+    design = np.array([[1, np.median(texture[rows])] for rows in bins])
+    lines = []
+    for band in variance.T:
+        typical = np.array([max(np.median(band[rows]), 1e-3) for rows in bins]) / BLOCK_MEDIAN
+        lines.append(nnls(design / typical[:, None], np.ones(len(bins)))[0])
+    floors, slopes = np.array(lines).T
+    noise = model.noise
+    if ceiling is not None:
+        noise = np.minimum(model.noise * np.sqrt(np.maximum(floors, MOST_NOISE_DROP**-2)), ceiling)
+    scatter = max(float(np.mean(floors * (model.noise / noise) ** 2)) - 1, 0), float(slopes.mean())
+    return replace(model.with_noise(noise), scatter=scatter)
+
+
+def cautious(model: LayerModel, *, blur_is_given: bool) -> LayerModel:
+    """Less blur to undo where frames differ beyond noise: deblurring would amplify the differences,
+    and too wide a blur costs far more than too narrow a one.
+
+    A sharper camera could explain those differences as stripes at the pitch of its pixels. So it
+    gets a cutoff, where the blur that is left out would have ended all detail.
+
+    Frames that differ by much of their texture show changed ground, on which whole runs of dates
+    agree. Their errors count as correlated, and hardly so where the differences are slight.
+    """
+    floor, share = model.scatter
+    sigma = model.psf.sigma / (1 + BLUR_CAUTION * share)
+    left_out = np.sqrt(model.psf.sigma**2 - sigma**2)
+    cutoff = float(np.clip(CUTOFF_BLUR / (left_out + 1e-6), *CUTOFF_RANGE))
+    psf = replace(model.psf, sigma=sigma, cutoff=None if model.frames_agree else cutoff)
+    psf = model.psf if blur_is_given else psf
+    floor += min(SHARED_ERROR * share, MOST_SHARED_ERROR)
+    scatter = floor, min(share, MOST_TEXTURE_SHARE)
+    return replace(model, psf=psf, scatter=scatter, correlation=min(share**2, MOST_CORRELATION))
+
+
+def with_frames(
+    model: LayerModel, probes: Sequence[Sequence[FrameProbe]], apparent: dict[int, np.ndarray]
+) -> LayerModel:
+    """The model with each frame's own noise and blur, relative to the others in its probes.
+
+    `apparent` is the noise that each frame shows by itself, texture included.
+    """
+    ratios, sums = defaultdict(list), defaultdict(lambda: np.zeros(2))  # type: ignore[var-annotated]
+    for probe in filter(None, probes):
+        typical = np.median([frame.variance for frame in probe], axis=0) + 1e-6
+        middle = np.median([f.blur_numerator / (f.blur_denominator + BLUR_DOUBT) for f in probe])
+        for frame in probe:
+            ratios[frame.frame].append(frame.variance / typical)
+            sums[frame.frame] += (
+                frame.blur_numerator - middle * frame.blur_denominator,
+                frame.blur_denominator,
+            )
+    noise, usual = {}, np.median(list(apparent.values()), axis=0)
+    for k, ratio in ratios.items():
+        # Differing from the others is no proof of noise, and nor is a rough look: it takes both.
+        by_others = np.median(ratio, axis=0)
+        by_itself = 1 + (apparent[k] ** 2 - usual**2) / model.noise**2
+        agreed = np.median([by_others, by_itself, np.ones_like(by_itself)], axis=0)
+        noise[k] = model.noise * np.sqrt(np.maximum(agreed, LEAST_VARIANCE))
+    blur = {k: _unsaturated(top / (bottom + BLUR_DOUBT)) for k, (top, bottom) in sums.items()}
+    return replace(model, frame_noise=noise, frame_blur=blur)
+
+
+def _unsaturated(measured: float) -> float:
+    """The probe takes blur as linear in its variance. But detail that is gone cannot fade further,
+    so on the frequencies that it sees, a variance v measures as about v / (1 + v)."""
+    measured = min(measured, MOST_MEASURED_BLUR)
+    return float(measured / (1 - measured))
+
+
+def is_uneven(model: LayerModel) -> bool:
+    """Whether some frames are clearly blurrier or sharper than the rest."""
+    return any(abs(variance) > UNEVEN_BLUR for variance in model.frame_blur.values())
+
+
+def with_scatter_if_explained(model: LayerModel, probes: Sequence[NoiseProbe]) -> LayerModel:
+    """The scatter that is left once each frame has its own blur, if blur explains most of it.
+
+    A blur for each frame also soaks up a part of other differences, such as those of season.
+    """
+    rest = with_noise(model, probes, None)
+    return rest if rest.scatter[1] <= MOST_UNEXPLAINED * model.scatter[1] else model
+
+
+def best_strength(probes: Sequence[HalvesProbe]) -> float:
+    """Somewhat above the strength that best predicts held-out frames.
+
+    That test is blind to what no frame samples, so it errs on the weak side, where a mistake
+    costs far more.
+    """
+    errors = np.sum([probe.errors for probe in probes], axis=0)
+    fine = np.linspace(0, len(STRENGTHS) - 1, 101)
+    best = fine[CubicSpline(np.arange(len(errors)), np.log(errors + 1e-12))(fine).argmin()]
+    return float(np.clip(STRENGTH_MARGIN * STRENGTHS[0] * 2**best, *STRENGTH_RANGE))
+
+
+def resolution_gain(probes: Sequence[HalvesProbe], pixel_size: float) -> float:
+    """Where the halves' Fourier ring correlation falls to 1/7, over the frames' Nyquist frequency.
+
+    Halves with like sub-pixel positions share aliasing, which correlates but is no detail. So the
+    correlation is counted from its lowest value beyond Nyquist. Nor can n frames give more than
+    the root of n.
+    """
+    cross, first, second = np.sum([probe.rings for probe in probes], axis=0)
+    correlation = cross / np.sqrt(first * second + 1e-30)
+    gains = (np.arange(RINGS) + 0.5) / RINGS * pixel_size
+    floor = max(correlation[gains > 1].min(initial=1), 0)
+    falling = np.minimum.accumulate(np.where(gains < LIGHTING_GAIN, 1, correlation))
+    cut = np.interp(-(floor + FRC_THRESHOLD * (1 - floor)), -falling, gains)
+    most = max(probe.frames for probe in probes) ** 0.5 if has_spread(probes) else 1.0
+    return float(min(cut, most))
+
+
+def has_spread(probes: Sequence[HalvesProbe]) -> bool:
+    return bool(np.mean([probe.sameness for probe in probes]) < SAME_PHASE)

@@ -1,0 +1,212 @@
+"""Measurements on small windows of the mosaic, from which calibration draws its conclusions.
+
+Most compare two halves of the frames: what one half predicts for the other needs no ground truth.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import cv2
+import numpy as np
+from scipy import fft
+
+from sr_dask.geometry.grid import Window
+from sr_dask.imaging.filters import erode, local_mean, reduce, smooth
+from sr_dask.imaging.sampling import look_up
+from sr_dask.reconstruction import losses
+from sr_dask.reconstruction.fusion import DataTerm, compare, fuse
+from sr_dask.reconstruction.methods.map import MapMethod
+from sr_dask.reconstruction.optimisers import accelerated_descent
+from sr_dask.reconstruction.priors import uniform_prior
+from sr_dask.reconstruction.views import Tile, View
+from sr_dask.storage.records import Array
+
+BLOCK_PX = 6  # frame px over which residuals are averaged
+RIM_PX = 3  # frame px at the edge of what was seen, which are not judged
+HIGH_PASS_PX = 3.0
+HIGH_PASS_KEEPS = 0.974  # of white noise's variance
+STRENGTHS = 2.0 ** np.arange(-2, 2)
+TRIAL_ITERATIONS = 8
+LINEAR_ITERATIONS = 24
+RINGS = 24  # from zero to the output's Nyquist frequency
+
+
+@dataclass(frozen=True)
+class NoiseProbe:
+    """`variance` (blocks, bands) of the frames about the truth, beside each block's `texture`.
+
+    Both are in the views' units.
+    """
+
+    variance: Array
+    texture: Array
+
+
+@dataclass(frozen=True)
+class FrameProbe:
+    """A frame's residual `variance` for each band, and its extra blur as a fraction of two sums."""
+
+    frame: int
+    variance: Array
+    blur_numerator: float
+    blur_denominator: float
+
+
+@dataclass(frozen=True)
+class HalvesProbe:
+    """`errors` of predicting held-out frames at each of `STRENGTHS`, and `rings` (3, RINGS):
+    the cross-spectrum of the two halves' images, and the power of each.
+
+    `sameness` is 1 if all frames sample the ground at the same sub-pixel position.
+    """
+
+    errors: Array
+    rings: Array
+    sameness: float
+    frames: int
+
+
+def _if_among(frames: set[int], view: View) -> View | None:
+    return view if view.frame in frames else None
+
+
+def _halves(tile: Tile) -> list[Tile]:
+    frames = [view.frame for view in tile.views]
+    return [
+        tile.changed(partial(_if_among, set(half)))
+        for half in (frames[0::2], frames[1::2])
+        if len(frames) > 1
+    ]
+
+
+def _judged(tile: Tile) -> np.ndarray:
+    seen = np.pad(tile.coverage()[1:-1, 1:-1] > 0, 1)
+    return erode(seen, int(RIM_PX * tile.pixel_size))
+
+
+def _residual(
+    tile: Tile, view: View, image: np.ndarray, judged: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A view's residual without its smooth offset, its prediction, and where those hold."""
+    blur = tile.blurs[view.blur]
+    xy, predicted, weight = compare(view, blur.apply(image), blur.radius + 2)
+    valid = ((weight > 0) & look_up(judged, xy)).astype(np.float32)
+    residual = view.pixels - predicted
+    return residual - local_mean(residual, valid, HIGH_PASS_PX), predicted, valid
+
+
+def _blocks(planes: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """(blocks, planes): the means in blocks that are mostly valid."""
+    means = reduce(np.where(valid > 0, planes, np.float32("nan")), BLOCK_PX).reshape(
+        len(planes), -1
+    )
+    return means[:, np.isfinite(means[0])].T
+
+
+def probe_noise(tile: Tile, method: MapMethod) -> NoiseProbe:
+    """Residuals against an image that used the frame are too small, and those against one that did
+    not are too large. The mean of their product is the frame's own variance."""
+    rows = [np.empty((0, tile.bands + 1), np.float32)]
+    if halves := _halves(tile):
+        whole = method.solve(tile).image
+        used, held_out = halves
+        image, judged = method.solve(used).image, _judged(used)
+        for view in held_out.views:
+            inner, predicted, valid = _residual(tile, view, whole, judged)
+            outer = _residual(tile, view, image, judged)[0]
+            texture = losses.fine_energy(predicted, valid)
+            planes = np.concatenate([inner * outer / HIGH_PASS_KEEPS, texture[None]])
+            rows.append(_blocks(planes * view.weight, valid))
+    table = np.concatenate(rows)
+    return NoiseProbe(table[:, :-1], table[:, -1])
+
+
+def probe_frames(tile: Tile, method: MapMethod) -> list[FrameProbe]:
+    """Each frame against the others. Extra blur of variance v adds v / 2 times the Laplacian."""
+    judged = _judged(tile) & (tile.coverage() >= 3)
+    if not judged.any():
+        return []
+    image, found = method.solve(tile).image, []
+    for view in tile.views:
+        residual, predicted, valid = _residual(tile, view, image, judged)
+        valid = erode(valid > 0, 1).astype(np.float32)
+        # Both smoothed: near Nyquist, aliasing would pass for sharpness.
+        grey, mismatch = (
+            smooth(np.tensordot(method.rotation[0], p, 1) * valid, 0.7)
+            for p in (predicted, residual)
+        )
+        curvature, valid = cv2.Laplacian(grey, -1) / 2, erode(valid > 0, 3).astype(np.float32)
+        planes = np.stack([*residual**2, curvature * mismatch, curvature**2, mismatch**2])
+        table = _blocks(planes, valid)
+        if len(table) < 4:
+            continue
+        product, energy, error = table[:, -3:].T
+        # Blocks that blur cannot explain are cloud or change.
+        trust = 1 / (1 + error - product**2 / (energy + 1e-9) + 0.05 * energy)
+        variance = np.quantile(table[:, :-3], 0.3, axis=0)
+        found.append(
+            FrameProbe(view.frame, variance, float(trust @ product), float(trust @ energy))
+        )
+    return found
+
+
+def probe_halves(tile: Tile, method: MapMethod) -> HalvesProbe | None:
+    tile = method.rotated(tile)
+    halves = _halves(tile)
+    if not halves:
+        return None
+    judged = _judged(halves[0]) & _judged(halves[1])
+    if not judged.any():
+        return None
+    loss, errors, images = losses.LocalVariance(0.0, method.scatter), np.zeros(len(STRENGTHS)), []
+    for used, held_out in (halves, halves[::-1]):
+        image = method.reconstruct(used)[0]
+        masked = held_out.changed(
+            lambda view: replace(view, weight=view.weight * look_up(judged, view.positions()))
+        )
+        data, test = fuse(used, image, loss), fuse(masked, image, loss)
+        images.append(_linear_image(used, image, data, method))
+        for n, strength in enumerate(STRENGTHS):
+            trial = replace(method, strength=strength).improve(used, image, data, TRIAL_ITERATIONS)
+            errors[n] += test.misfit_after(trial - image)
+    return HalvesProbe(
+        errors, _rings(images, judged, tile.pixel_size), _sameness(tile), int(tile.coverage().max())
+    )
+
+
+def _linear_image(tile: Tile, image: np.ndarray, data: DataTerm, method: MapMethod) -> np.ndarray:
+    """The first plane under a quadratic prior.
+
+    An edge-preserving prior makes fine detail out of coarse, and does so alike in both halves.
+    """
+    start = smooth(image[:1], 0.7 * tile.pixel_size)
+    data = replace(data, pull=data.pull[:1] + data.normal(image[:1] - start))
+    prior, factor = uniform_prior(tile.shape), (tile.pixel_size / method.detail[:1]) ** 2
+    return accelerated_descent(start, data, lambda _: prior, factor, LINEAR_ITERATIONS)[0]
+
+
+def _rings(images: list[np.ndarray], judged: np.ndarray, pixel_size: float) -> np.ndarray:
+    # A hard edge, the same in both images, would correlate at every frequency.
+    inner = erode(judged, int(2.5 * pixel_size)).astype(np.float32)
+    taper, seen = smooth(inner, pixel_size), judged.astype(np.float32)
+    a, b = (fft.rfft2((x - local_mean(x, seen, pixel_size)) * taper) for x in images)
+    radius = np.hypot(fft.fftfreq(judged.shape[0])[:, None], fft.rfftfreq(judged.shape[1]))
+    ring = (2 * RINGS * radius).astype(int).ravel()
+    products = ((a * b.conj()).real, np.abs(a) ** 2, np.abs(b) ** 2)
+    return np.array([np.bincount(ring, p.ravel(), RINGS)[:RINGS] for p in products])
+
+
+def _sameness(tile: Tile) -> float:
+    """How little the frames' pixel grids differ in phase, along the axis where they differ most."""
+    shape = Window.of(tile.shape).scaled(1 / tile.cell).shape
+    total, count = np.zeros((2, *shape), complex), np.zeros(shape)
+    for view in tile.views:
+        cells = view.extent.scaled(1 / tile.cell)
+        xy = view.from_tile.dense(cells.shape, tile.cell)
+        seen = look_up(view.weight > 0, xy)
+        cells.take(total)[:] += np.exp(np.complex64(2j * np.pi) * xy) * seen
+        count[cells.slices] += seen
+    shared = count >= 2
+    return float((np.abs(total[:, shared]) / count[shared]).mean(axis=1).min())

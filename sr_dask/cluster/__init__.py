@@ -1,0 +1,1 @@
+"""The only package that knows Dask: the connection, tasks, workers and progress."""

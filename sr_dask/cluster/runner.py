@@ -1,0 +1,219 @@
+"""The one way in which a run hands work to its Dask cluster."""
+
+from __future__ import annotations
+
+import queue
+import re
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from types import GenericAlias
+from typing import Any, Self, TypeVar, get_type_hints
+
+from distributed import Client, Future, KilledWorker
+
+from sr_dask.cluster.connection import connected
+from sr_dask.cluster.progress import Progress
+from sr_dask.cluster.tasks import Batch, Failure, enter
+from sr_dask.errors import InputError, SrDaskError
+from sr_dask.settings import Settings
+from sr_dask.storage.location import Location
+from sr_dask.storage.retrying import DiskFullError
+from sr_dask.storage.text import cause_of, some_of
+
+Item = TypeVar("Item")
+Record = TypeVar("Record")
+
+TASKS_PER_THREAD = 3  # in flight: enough to hide the round trip to the client
+LEAST_IN_FLIGHT = 4  # so that an autoscaler sees work while there is no worker
+LOOK_EVERY_S = 1.0  # at how many workers there are
+SETTLE_S = 30  # the longest wait for the other tasks in flight after one has failed
+MOST_FAILURES_NAMED = 5
+HOPELESS_FAILURES = 50  # in a row: the fault is not in the tiles
+SCHEDULER_LOST = (
+    "The Dask scheduler is gone. Start it and run the same command again: finished work is kept."
+)
+
+
+def batch_size(items: int) -> int:
+    """Items to a task, for cheap ones: few tasks, yet enough to keep many workers busy."""
+    return min(items // 100 + 1, 32)
+
+
+class Cluster:
+    """Runs tasks on the user's client, on their scheduler, or on a local cluster of its own.
+
+    It connects when the first task is due, so a run with nothing left to do starts no process.
+    `guard` is called between tasks, and stops the run by raising.
+    """
+
+    def __init__(self, settings: Settings, client: Client | None, progress: Progress) -> None:
+        if client is not None and (settings.workers or settings.scheduler):
+            raise InputError("A client was given, so workers and scheduler cannot be.")
+        self.progress = progress
+        self.guard: Callable[[], None] = lambda: None
+        self._settings, self._client, self._owned = settings, client, ExitStack()
+        self._threads, self._looked = -1, -LOOK_EVERY_S
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._owned.close()
+
+    @property
+    def client(self) -> Client:
+        if self._client is None:
+            self._client = self._owned.enter_context(connected(self._settings))
+        return self._client
+
+    def memory_per_thread(self, *, connect: bool = True) -> float | None:
+        """The least memory in bytes that any worker has for one task; None if none says.
+
+        Without `connect`, no local cluster is started just to ask.
+        """
+        if not connect and self._client is None and not self._settings.scheduler:
+            return None
+        workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        return min(
+            (w["memory_limit"] / w["nthreads"] for w in workers if w["memory_limit"]), default=None
+        )
+
+    def map(
+        self,
+        label: str,
+        task: Callable[[Item], Record],
+        items: Sequence[Item],
+        ledger: Location,
+        *,
+        batch: int = 1,
+        name: Callable[[int], str] | None = None,
+    ) -> list[Record]:
+        """`[task(item) for item in items]`, on the workers, `batch` items to a Dask task.
+
+        Each task ends by writing its records to `ledger`, and one whose records are there is not
+        run again. So a ledger must only ever be used for the same items, and `task` must declare
+        its return type. `items` may make its members on demand. Given a `name` for the item at an
+        index, a failure does not stop the others, and the error at the end names those that failed.
+        """
+        kind = GenericAlias(list, get_type_hints(task)["return"])
+        starts, done = range(0, len(items), batch), _recorded(ledger, kind)
+        waiting = [n for n in starts if n not in done]
+
+        def batch_at(n: int) -> Batch:
+            mine = [items[i] for i in range(n, min(n + batch, len(items)))]
+            return Batch(task, mine, ledger / f"{n}.json", kind, f"{label}, task {n + 1}")
+
+        failed: dict[int, Failure] = {}
+        if waiting:
+            flight, in_a_row = _Flight(self, task.__name__.strip("_")), 0
+            with (
+                self.progress.step(label, len(items), sum(map(len, done.values()))) as advance,
+                flight,
+            ):
+                for n, outcome in flight.run(waiting, batch_at):
+                    if not isinstance(outcome, Failure):
+                        done[n], in_a_row = outcome, 0
+                        advance(len(outcome))
+                        continue
+                    failed[n], in_a_row = outcome, in_a_row + 1
+                    if (
+                        name is None
+                        or outcome.kind in (InputError, DiskFullError)
+                        or in_a_row >= HOPELESS_FAILURES
+                    ):
+                        raise outcome.error()
+        if failed and name:
+            raise _several(label, {name(n): failed[n] for n in sorted(failed)}, len(starts))
+        return [record for n in starts for record in done[n]]
+
+    def slots(self) -> int:
+        """How many tasks to keep in flight. Workers may join and leave at any time."""
+        if time.monotonic() - self._looked > LOOK_EVERY_S:
+            if self.client.status != "running":
+                raise SrDaskError(SCHEDULER_LOST)
+            try:
+                threads = sum(self.client.nthreads().values())
+            except OSError:
+                raise SrDaskError(SCHEDULER_LOST) from None
+            if threads == 0 != self._threads:
+                self.progress.say("Waiting for a worker to join the scheduler.")
+            self._threads, self._looked = threads, time.monotonic()
+        return max(TASKS_PER_THREAD * self._threads, LEAST_IN_FLIGHT)
+
+
+class _Flight:
+    """A bounded number of tasks on the cluster. None outlives the `with` block."""
+
+    def __init__(self, cluster: Cluster, prefix: str) -> None:
+        self._cluster, self._key = cluster, f"{prefix}-{uuid.uuid4().hex}"
+        self._flying: dict[int, Future] = {}
+        self._landed: queue.SimpleQueue[int] = queue.SimpleQueue()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if isinstance(error, InputError):
+            # Cancelling cannot stop a running task, which would write behind the clean-up.
+            deadline = time.monotonic() + SETTLE_S
+            for future in self._flying.values():
+                with suppress(Exception):
+                    future.result(timeout=max(deadline - time.monotonic(), 0.01))
+        for future in self._flying.values():
+            future.release()
+
+    def run(
+        self, starts: Sequence[int], batch_at: Callable[[int], Batch]
+    ) -> Iterator[tuple[int, Any]]:
+        """Each start with its records or its `Failure`, as they finish."""
+        client, sent = self._cluster.client, 0
+        while sent < len(starts) or self._flying:
+            self._cluster.guard()
+            for n in starts[sent : sent + max(self._cluster.slots() - len(self._flying), 0)]:
+                self._flying[n] = client.submit(enter, batch_at(n).packed(), key=(self._key, n))
+                self._flying[n].add_done_callback(lambda future: self._landed.put(future.key[1]))
+                sent += 1
+            with suppress(queue.Empty):
+                n = self._landed.get(timeout=LOOK_EVERY_S)
+                yield n, _outcome(self._flying.pop(n))
+
+
+def _outcome(future: Future) -> Any:
+    try:
+        outcome = future.result()
+    except KilledWorker:
+        message = "Each worker that ran it died, perhaps out of memory. Try a smaller --tile"
+        return Failure(SrDaskError, message)
+    except Exception as error:
+        lost = future.cancelled() or isinstance(error, OSError)
+        raise SrDaskError(
+            SCHEDULER_LOST if lost else f"A worker failed: {cause_of(error)}."
+        ) from error
+    finally:
+        future.release()
+    if isinstance(outcome, str):
+        raise SrDaskError(outcome)
+    return outcome
+
+
+def _recorded(ledger: Location, kind: Any) -> dict[int, list[Any]]:
+    """The records in a ledger. A damaged one only means that its task runs again."""
+    done = {}
+    for name in ledger.children():
+        if name.removesuffix(".json").isdecimal():
+            with suppress(ValueError):
+                done[int(name.removesuffix(".json"))] = (ledger / name).load(kind)
+    return done
+
+
+def _several(label: str, failed: dict[str, Failure], total: int) -> SrDaskError:
+    first = next(iter(failed.values()))
+    cause = re.sub(rf"^{re.escape(label)}, task \d+: ", "", first.message).rstrip(".")
+    message = (
+        f"{label}: {len(failed)} of {total} failed, and the others are done. "
+        f"Failed: {some_of(failed, MOST_FAILURES_NAMED)}. Cause: {cause}. "
+        "The same command tries only those again."
+    )
+    return Failure(SrDaskError, message, first.trace).error()

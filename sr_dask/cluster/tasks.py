@@ -1,0 +1,87 @@
+"""What runs on a worker for each Dask task: the version check, retries, and the done marker."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import cloudpickle
+
+from sr_dask.cluster.worker_setup import prepare_process
+from sr_dask.errors import SrDaskError
+from sr_dask.storage.location import Location
+from sr_dask.storage.retrying import retried
+from sr_dask.storage.unforeseen import UnforeseenError
+from sr_dask.version import __version__
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a task failed. It is returned and not raised, because not every error can be pickled."""
+
+    kind: type[SrDaskError]
+    message: str
+    trace: str = ""
+
+    def error(self) -> SrDaskError:
+        if self.trace:
+            return UnforeseenError(self.message, self.trace)
+        return self.kind(self.message)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Runs `task` on each item, then writes their records, of type `kind`, to `marker`."""
+
+    task: Callable[[Any], Any]
+    items: list[Any]
+    marker: Location
+    kind: Any
+    label: str
+
+    def __call__(self) -> list[Any] | Failure:
+        prepare_process()
+        try:
+            records = [retried(partial(self.task, item)) for item in self.items]
+            self.marker.save(records, self.kind)
+        except SrDaskError as error:
+            return Failure(type(error), str(error))
+        except Exception as error:
+            found = UnforeseenError.of(error, self.label)
+            return Failure(SrDaskError, str(found), found.trace)
+        return records
+
+    def packed(self) -> bytes:
+        """As bytes, which the scheduler passes on without needing sr-dask itself."""
+        return cloudpickle.dumps(self, pickle.HIGHEST_PROTOCOL)
+
+
+def _make_entry() -> Callable[[bytes], Any]:
+    wanted = __version__
+
+    # Nested, so that it travels as code and runs even where sr-dask is missing or different.
+    def enter(packed: bytes) -> Any:
+        import pickle
+
+        from distributed import get_worker
+
+        try:
+            from sr_dask.version import __version__ as own
+        except ImportError:
+            own = ""
+        if own == wanted:
+            return pickle.loads(packed)()
+        worker, has = get_worker(), f"sr-dask {own}" if own else "no sr-dask"
+        return (
+            f"The worker {worker.name} at {worker.address} has {has}, but this client has "
+            f"{wanted}. Install the same version on every worker."
+        )
+
+    return enter
+
+
+enter = _make_entry()
+"""The Dask task. It gives a batch's records, a `Failure`, or as text why the worker is refused."""

@@ -1,0 +1,1 @@
+"""The finish stage: overviews, the summary and the report."""

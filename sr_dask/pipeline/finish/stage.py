@@ -1,0 +1,62 @@
+"""The finish stage: overviews, summary and report, and last the stamp that says all is whole."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sr_dask.archive.stack.store import Stack
+from sr_dask.geometry.grid import Window
+from sr_dask.mosaic.overviews import chunks_over, write_overview
+from sr_dask.mosaic.store import Draft, levels
+from sr_dask.mosaic.summary import REPORT, SUMMARY
+from sr_dask.pipeline.finish.illustrate import illustrate
+from sr_dask.pipeline.finish.summarise import summarise
+from sr_dask.pipeline.run import Run
+from sr_dask.pipeline.solve.plan import Plan
+from sr_dask.pipeline.solve.stage import TileRecord
+from sr_dask.reconstruction.model import Calibration
+from sr_dask.registration.alignment import Alignment
+from sr_dask.report.page import render
+from sr_dask.storage.location import Location
+
+MOST_WARNINGS_SHOWN = 12
+
+
+def finish(
+    stack: Stack,
+    alignment: Alignment,
+    calibration: Calibration,
+    plan: Plan,
+    tiles: Sequence[TileRecord],
+    run: Run,
+) -> None:
+    workspace, cluster = run.workspace, run.cluster
+    summary = summarise(stack, alignment, calibration, plan, tiles, run)
+    started, draft, work = time.monotonic(), workspace.draft, workspace.folder("solve")
+    for factor, level in list(levels(plan.grid).items())[1:]:
+        jobs = [_OverviewJob(draft, factor, c) for c in chunks_over(plan.tiles, factor, level)]
+        cluster.map(f"overview 1:{factor}", _overview, jobs, work / f"overview{factor}")
+    maps, crops = illustrate(plan, summary.band_names, draft, work, cluster)
+    seconds = summary.stage_seconds | {"finish": round(time.monotonic() - started, 2)}
+    summary = replace(summary, stage_seconds=seconds)
+    (draft / SUMMARY).write(summary.to_json())
+    (draft / REPORT).write(render(summary, alignment, maps, crops))
+    workspace.complete()
+    for warning in summary.warnings[:MOST_WARNINGS_SHOWN]:
+        cluster.progress.say(f"warning: {warning}")
+    if (more := len(summary.warnings) - MOST_WARNINGS_SHOWN) > 0:
+        cluster.progress.say(f"warning: {more} more are in {workspace.output}/summary.json")
+
+
+@dataclass(frozen=True)
+class _OverviewJob:
+    draft: Location
+    factor: int
+    chunk: Window
+
+
+def _overview(job: _OverviewJob) -> bool:
+    write_overview(Draft(job.draft), job.factor, job.chunk)
+    return True

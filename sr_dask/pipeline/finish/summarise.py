@@ -1,0 +1,97 @@
+"""What the stages found, gathered into the summary."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from importlib import import_module
+
+import numpy as np
+
+from sr_dask.archive.stack.store import Stack
+from sr_dask.mosaic.summary import FrameFate, Summary, measured
+from sr_dask.pipeline.run import Run
+from sr_dask.pipeline.solve.plan import Plan
+from sr_dask.pipeline.solve.stage import TileRecord, solver_warnings
+from sr_dask.reconstruction.model import Calibration
+from sr_dask.registration.alignment import Alignment
+from sr_dask.report.advice import advise
+from sr_dask.settings import about
+from sr_dask.version import __version__
+
+LIBRARIES = ("dask", "distributed", "numba", "numpy", "rasterio", "scipy", "zarr")
+
+
+def summarise(
+    stack: Stack,
+    alignment: Alignment,
+    calibration: Calibration,
+    plan: Plan,
+    tiles: Sequence[TileRecord],
+    run: Run,
+) -> Summary:
+    settings = run.settings
+    by_band = {
+        band: (model, n) for model in calibration.layers for n, band in enumerate(model.bands)
+    }
+    models = [by_band[band] for band in sorted(by_band)]
+    frames, first = [], calibration.layers[0]
+    for k, frame in enumerate(stack.frames):
+        if (placed := alignment.placed.get(k)) is None:
+            frames.append(FrameFate(frame.name, frame.source, False, alignment.left_out[k]))
+            continue
+        frames.append(
+            FrameFate(
+                frame.name,
+                frame.source,
+                placed=True,
+                links=placed.links,
+                residual_px=measured(placed.residual_px),
+                gain=tuple(placed.brightness.gain.tolist()),
+                offset=tuple(placed.brightness.offset.tolist()),
+                noise=tuple(float(model.frame_noise.get(k, model.noise)[n]) for model, n in models),
+                blur=float(np.sqrt(max(first.psf.sigma**2 + first.frame_blur.get(k, 0), 0))),
+            )
+        )
+    coverage = sum(tile.looks for tile in tiles) / max(sum(tile.seen for tile in tiles), 1)
+    options = settings.model_dump(mode="json")
+    return Summary(
+        grid=plan.grid,
+        scale=settings.scale,
+        origin=(plan.window.x0, plan.window.y0),
+        band_names=stack.frames[0].band_names,
+        motion=alignment.model + (" with local fields" if alignment.fields else ""),
+        noise=tuple(float(model.noise[n]) for model, n in models),
+        blur=tuple(model.psf.sigma for model, _ in models),
+        strength=tuple(model.strength for model, _ in models),
+        resolution_gain=measured(calibration.resolution_gain),
+        mean_coverage=coverage,
+        frames=tuple(frames),
+        warnings=(
+            *solver_warnings(tiles),
+            *calibration.warnings,
+            *advise(
+                frames,
+                coverage,
+                settings.scale,
+                has_fields=bool(alignment.fields),
+                is_homography=alignment.model == "homography",
+            ),
+            *alignment.notes,
+            *stack.notes,
+        ),
+        settings={
+            name: value for name, value in options.items() if about(name)["stage"] != "cluster"
+        },
+        versions={"sr-dask": __version__}
+        | {name: import_module(name).__version__ for name in LIBRARIES},
+        stage_seconds={stage: round(seconds, 2) for stage, seconds in run.seconds.items()},
+        registration=run.workspace.folder_name("register"),
+        input_type=_input_type(stack),
+    ).without_credentials()
+
+
+def _input_type(stack: Stack) -> str:
+    for frame in stack.frames:
+        if any(frame.offsets or ()) or any(scale != 1 for scale in frame.scales or ()):
+            return "float32"
+    return np.result_type(*{layer.dtype for frame in stack.frames for layer in frame.layers}).name

@@ -1,9 +1,0 @@
-"""Importing this module loads all that a worker needs, so that forked workers start ready."""
-
-from importlib import import_module
-
-from sr_dask.processes import loading_for_good
-
-with loading_for_good():
-    import_module("sr_dask.pipeline.stages")
-    import_module("sr_dask.pipeline.worker_setup").load_compiler()

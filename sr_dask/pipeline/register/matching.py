@@ -1,0 +1,185 @@
+"""The tasks that describe frames and match pairs. Previews stay in the store, with the workers."""
+
+from __future__ import annotations
+
+import io
+import struct
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from sr_dask.archive.frames.frame import Frame
+from sr_dask.archive.stack.store import Pixels, Stack
+from sr_dask.cluster.runner import Cluster, batch_size
+from sr_dask.geometry.grid import Shape
+from sr_dask.geometry.maps import FrameMap, Placement
+from sr_dask.registration.matching.features import Features, detect
+from sr_dask.registration.matching.links import CONVINCING, Link, link_frames
+from sr_dask.registration.matching.pairs import Pair
+from sr_dask.registration.matching.preview import Preview, Statistics, describe
+from sr_dask.storage.location import Location
+from sr_dask.storage.records import Array
+
+SIGNATURE_BUDGET = 200_000  # descriptors that the client holds for all frames together
+SPECTRUM_FRAMES = 200  # from which the camera's blur is judged
+_PREVIEW_HEAD = struct.Struct("<7i")
+BURST_TRIALS = 4
+TIE_BUDGET = 1_000_000  # ties that it holds for all pairs together
+
+
+@dataclass(frozen=True)
+class _DescribeJob:
+    pixels: Pixels
+    index: int
+    frame: Frame
+    previews: Location
+    with_spectra: bool
+
+
+@dataclass(frozen=True)
+class _FeatureJob:
+    index: int
+    previews: Location
+    signature_size: int
+
+
+@dataclass(frozen=True)
+class _Signature:
+    descriptors: Array
+
+
+@dataclass(frozen=True)
+class _LinkJob:
+    pair: Pair
+    previews: Location
+    guess: FrameMap | None
+    use_features: bool
+    most_ties: int
+
+
+def describe_frames(stack: Stack, work: Location, cluster: Cluster) -> dict[int, Statistics]:
+    """Write each frame's preview. Frames that are wholly masked are not in the answer."""
+    every = -(-len(stack.frames) // SPECTRUM_FRAMES)
+    jobs = [
+        _DescribeJob(stack.pixels, k, frame, work / "previews", k % every == 0)
+        for k, frame in enumerate(stack.frames)
+    ]
+    found = cluster.map(
+        "describe frames", _describe, jobs, work / "described", batch=batch_size(len(jobs))
+    )
+    return {k: statistics for k, statistics in enumerate(found) if statistics}
+
+
+def find_features(frames: Sequence[int], work: Location, cluster: Cluster) -> dict[int, np.ndarray]:
+    """Write each frame's features, and return its strongest descriptors."""
+    size = int(np.clip(SIGNATURE_BUDGET // len(frames), 32, 500))
+    jobs = [_FeatureJob(k, work / "previews", size) for k in frames]
+    found = cluster.map(
+        "find features", _find_features, jobs, work / "featured", batch=batch_size(len(jobs))
+    )
+    return {k: signature.descriptors for k, signature in zip(frames, found, strict=True)}
+
+
+def link_burst(
+    frames: Sequence[int], shapes: Mapping[int, Shape], work: Location, cluster: Cluster
+) -> list[Link]:
+    """Link each frame to the next by a plain shift, if a few trials show that this works.
+
+    A burst or a video then needs no features, which would cost more than all the rest.
+    """
+    unmoved = {k: Placement(shapes[k], np.eye(3)) for k in frames}
+    chain = list(pairwise(frames))
+    trials = chain[:: len(chain) // BURST_TRIALS + 1]
+    links = _convincing(link_pairs(trials, unmoved, work, "trials", cluster, use_features=False))
+    if len(links) == len(trials):
+        rest = [pair for pair in chain if pair not in trials]
+        links += _convincing(
+            link_pairs(rest, unmoved, work, "neighbours", cluster, use_features=False)
+        )
+    return links
+
+
+def _convincing(links: Sequence[Link]) -> list[Link]:
+    return [link for link in links if len(link.ties) >= CONVINCING * link.ties.tried]
+
+
+def link_pairs(
+    pairs: Sequence[Pair],
+    placements: Mapping[int, Placement] | None,
+    work: Location,
+    name: str,
+    cluster: Cluster,
+    *,
+    use_features: bool,
+) -> list[Link]:
+    """Match the pairs, from where `placements` put them if there are any."""
+    most = int(np.clip(TIE_BUDGET // max(len(pairs), 1), 16, 120))
+    jobs = []
+    for a, b in pairs:
+        guess = FrameMap(placements[a], pin=placements[b]) if placements else None
+        jobs.append(_LinkJob((a, b), work / "previews", guess, use_features, most))
+    found = cluster.map(f"match {name}", _link, jobs, work / name, batch=batch_size(len(jobs)))
+    return [link for link in found if link]
+
+
+def _save_features(place: Location, features: Features) -> None:
+    buffer = io.BytesIO()
+    np.savez(buffer, **vars(features))
+    place.write(buffer.getvalue())
+
+
+def _save_preview(previews: Location, index: int, preview: Preview) -> None:
+    """Seven integers, then the pixels: an .npz takes longer to open than a small pair to match."""
+    sizes = (
+        *preview.grey.shape,
+        *preview.thumbnail.shape,
+        preview.reduction,
+        preview.thumbnail_reduction,
+    )
+    pixels = (array.astype("<f4").tobytes() for array in (preview.grey, preview.thumbnail))
+    (previews / f"{index}.raw").write(b"".join((_PREVIEW_HEAD.pack(*sizes), *pixels)))
+
+
+def load_preview(previews: Location, index: int) -> Preview:
+    data = (previews / f"{index}.raw").read()
+    rows, columns, *small, reduction, further = _PREVIEW_HEAD.unpack_from(data)
+    grey, thumbnail = np.split(
+        np.frombuffer(data, "<f4", offset=_PREVIEW_HEAD.size).copy(), [rows * columns]
+    )
+    return Preview(grey.reshape(rows, columns), reduction, thumbnail.reshape(small), further)
+
+
+def _features(previews: Location, index: int) -> Features:
+    """Stored for frames with no georeferencing. Others rarely need them, and find them then."""
+    try:
+        return Features(**np.load(io.BytesIO((previews / f"{index}-features.npz").read())))
+    except FileNotFoundError:
+        return detect(load_preview(previews, index).grey)
+
+
+def _describe(job: _DescribeJob) -> Statistics | None:
+    layers = [(layer.bands, layer.grid) for layer in job.frame.layers]
+    described = describe(
+        partial(job.pixels.read, job.index, job.frame), layers, with_spectra=job.with_spectra
+    )
+    if described is None:
+        return None
+    _save_preview(job.previews, job.index, described[0])
+    return described[1]
+
+
+def _find_features(job: _FeatureJob) -> _Signature:
+    features = _features(job.previews, job.index)
+    _save_features(job.previews / f"{job.index}-features.npz", features)
+    return _Signature(features.descriptors[: job.signature_size])
+
+
+def _link(job: _LinkJob) -> Link | None:
+    a, b = (load_preview(job.previews, k) for k in job.pair)
+    features = partial(_features, job.previews) if job.use_features else None
+    return link_frames(
+        job.pair, (a, b), job.guess.forward if job.guess else None, features, job.most_ties
+    )

@@ -1,0 +1,262 @@
+"""The register stage: where every frame lies and how bright it is, once for the whole mosaic."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from sr_dask.archive.frames.frame import Frame
+from sr_dask.archive.stack.demosaiced import pattern_free
+from sr_dask.archive.stack.store import Stack
+from sr_dask.cluster.runner import Cluster
+from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Grid
+from sr_dask.pipeline.register.direct_matching import link_by_gradients
+from sr_dask.pipeline.register.local_motion import refine_locally
+from sr_dask.pipeline.register.matching import (
+    describe_frames,
+    find_features,
+    link_burst,
+    link_pairs,
+)
+from sr_dask.registration.adjustment.network import (
+    Network,
+    at_finest_camera,
+    centred_on_mean,
+    choose_model,
+    has_few_ties,
+    place_loose,
+    place_stated,
+    with_enough_freedom,
+)
+from sr_dask.registration.adjustment.photometry import adjust_brightness
+from sr_dask.registration.alignment import Alignment, PlacedFrame
+from sr_dask.registration.matching import pairs
+from sr_dask.registration.matching.preview import Statistics
+from sr_dask.scene.canvas import (
+    NO_PLACE,
+    check_reach,
+    gps_positions,
+    placed_by_gps,
+    stated_placements,
+)
+from sr_dask.settings import Settings
+from sr_dask.storage.location import Location
+from sr_dask.storage.text import without_secrets
+
+MASKED = "every pixel is masked"
+UNMATCHED = "no overlap with the placed frames was found"
+SHAPE_OF_MEAN = "--reference mean needs frames of one shape, but {} is {}x{} and {} is {}x{}."
+
+
+def register(stack: Stack, settings: Settings, work: Location, cluster: Cluster) -> Alignment:
+    """The alignment stored in `work`, after doing whatever it still lacks."""
+    record = work / "alignment.json"
+    if record.exists():
+        return record.load(Alignment)
+    reference = find_reference(stack, settings.reference)
+    is_placed = any(frame.stated or frame.gps for frame in stack.frames)
+    if (settings.crs or settings.resolution) and not is_placed:
+        raise InputError(NO_PLACE.format(f"{stack.frames[0].source} has neither"))
+    coloured, stack = stack, pattern_free(stack)
+    described = describe_frames(stack, work, cluster)
+    if stack is not coloured:  # the later stages need the statistics of the colours
+        described = describe_frames(coloured, work / "colours", cluster)
+    if not described:
+        raise InputError("No frame has usable pixels in all its bands. Check the masks.")
+    if reference is not None and reference not in described:
+        name = stack.frames[reference].source
+        raise InputError(f"The reference {name} is wholly masked. Choose another frame.")
+    place = _place_by_georeferencing if stack.frames[0].stated else _place_by_content
+    network, canvas = place(stack, described, reference, settings, work, cluster)
+    notes: list[str] = []
+    if is_placed and not canvas.crs and settings.reference is None:
+        network, canvas, notes = placed_by_gps(stack.frames, network, settings)
+    check_reach(stack.frames, network.placements)
+    alignment = _with_brightness(stack, described, network, canvas, reference, settings)
+    alignment = replace(alignment, notes=(*alignment.notes, *notes))
+    if settings.local_motion:
+        alignment = refine_locally(stack, alignment, network, work, cluster)
+    record.save(alignment)
+    for spent in ("previews", "colours"):
+        (work / spent).remove()
+    return alignment
+
+
+def find_reference(stack: Stack, reference: str | None) -> int | None:
+    """The index of the frame that `--reference` names by its path or its name."""
+    if reference is None:
+        return None
+    first = stack.frames[0]
+    if reference == "mean":
+        for frame in stack.frames:
+            if frame.shape != first.shape:
+                sizes = (first.name, *first.shape[::-1], frame.name, *frame.shape[::-1])
+                raise InputError(SHAPE_OF_MEAN.format(*sizes))
+        return None
+    found = _named(stack.frames, reference)
+    if not found:
+        raise InputError(
+            f"The reference {without_secrets(reference)} is none of the input frames. "
+            f"Name one of them, such as {stack.frames[len(stack.frames) // 2].name}."
+        )
+    if len({stack.frames[k].source for k in found}) > 1:
+        raise InputError(f"Several frames match {reference}. Give the reference's whole path.")
+    if fault := stack.frames[found[0]].fault:
+        raise InputError(f"The reference {fault} Choose another frame.")
+    return found[0]
+
+
+def _named(frames: Sequence[Frame], reference: str) -> list[int]:
+    """The frames that a path, FILE#N or #N, a name, a date or a product's file stands for."""
+    path = str(Location.of(reference))
+    tests: list[Callable[[Frame], bool]] = [
+        lambda frame: path in (frame.source, f"{frame.source}#{frame.name.rpartition('#')[2]}"),
+        lambda frame: reference in (frame.name, frame.source.rpartition("/")[2]),
+        lambda frame: reference.startswith("#") and frame.name.endswith(reference),
+        lambda frame: len(reference) >= len("2020-01-01") and frame.date.startswith(reference),
+        lambda frame: (
+            path.startswith((f"{frame.source}/", f"{frame.source}_")) and Location(path).exists()
+        ),
+    ]
+    matches = ([k for k, frame in enumerate(frames) if test(frame)] for test in tests)
+    return next(filter(None, matches), [])
+
+
+def _quality(described: Mapping[int, Statistics]) -> dict[int, float]:
+    return {k: statistics.usable_share for k, statistics in described.items()}
+
+
+def _place_by_georeferencing(
+    stack: Stack,
+    described: Mapping[int, Statistics],
+    reference: int | None,
+    settings: Settings,
+    work: Location,
+    cluster: Cluster,
+) -> tuple[Network, Grid]:
+    stated, canvas = stated_placements(stack.frames, described, reference, settings)
+    if settings.registration != "features":
+        links, model = link_by_gradients(list(stated), stated, reference, settings, work, cluster)
+        return place_stated(stated, links, model), canvas
+    footprints = {k: placement.footprint() for k, placement in stated.items()}
+    candidates = pairs.by_footprint(footprints, _quality(described), reference)
+    links = link_pairs(candidates, stated, work, "overlaps", cluster, use_features=True)
+    place = partial(place_stated, stated, links)
+    if settings.motion != "auto":
+        return place(settings.motion), canvas
+    model = "translation" if has_few_ties(links) else choose_model(links, stated)
+    return with_enough_freedom(place(model), place), canvas
+
+
+def _place_by_content(
+    stack: Stack,
+    described: Mapping[int, Statistics],
+    reference: int | None,
+    settings: Settings,
+    work: Location,
+    cluster: Cluster,
+) -> tuple[Network, Grid]:
+    shapes = {k: stack.frames[k].shape for k in described}
+    if settings.registration == "features":
+        network = _network_of_features(stack, described, reference, settings, work, cluster)
+    else:
+        links, model = link_by_gradients(list(shapes), None, reference, settings, work, cluster)
+        network = place_loose(shapes, links, model, {}, reference)
+    if settings.reference == "mean":
+        network = centred_on_mean(network)
+    elif reference is None:
+        network = at_finest_camera(network, _cameras(stack, network.placements))
+    return network, Grid(shapes[min(network.placements) if reference is None else reference])
+
+
+def _network_of_features(
+    stack: Stack,
+    described: Mapping[int, Statistics],
+    reference: int | None,
+    settings: Settings,
+    work: Location,
+    cluster: Cluster,
+) -> Network:
+    shapes = {k: stack.frames[k].shape for k in described}
+    links = link_burst(list(described), shapes, work, cluster)
+    if len(links) < len(described) - 1:
+        positions = {k: xy for k, xy in gps_positions(stack.frames)[0].items() if k in described}
+        candidates = {
+            *pairs.in_sequence(list(described)),
+            *pairs.by_content(find_features(list(described), work, cluster)),
+            *pairs.by_position(positions),
+        } - {(link.a, link.b) for link in links}
+        links += link_pairs(
+            sorted(candidates), None, work, "lookalikes", cluster, use_features=True
+        )
+    model = choose_model(links, None) if settings.motion == "auto" else settings.motion
+    cameras = _cameras(stack, described) if settings.lens else {}
+    network = place_loose(shapes, links, model, cameras, reference)
+
+    # Now that the frames are placed, footprints find the overlaps that content did not.
+    footprints = {k: placement.footprint() for k, placement in network.placements.items()}
+    linked = {(link.a, link.b) for link in network.links}
+    second = [
+        p for p in pairs.by_footprint(footprints, _quality(described), reference) if p not in linked
+    ]
+    if more := link_pairs(
+        second, network.placements, work, "overlaps", cluster, use_features=False
+    ):
+        links = network.links + more
+        model = choose_model(links, None) if settings.motion == "auto" else model
+        network = place_loose(shapes, links, model, cameras, reference)
+    if settings.motion == "auto":
+        place = partial(place_loose, shapes, links, cameras=cameras, anchor=reference)
+        network = with_enough_freedom(network, place)
+    return network
+
+
+def _cameras(stack: Stack, frames: Iterable[int]) -> dict[int, int]:
+    """A number for each frame's camera. Georeferenced frames are past lens and vignetting."""
+    numbers: dict[object, int] = {}
+    return {
+        k: numbers.setdefault((frame.camera, *sorted(frame.shape)), len(numbers))
+        for k in frames
+        if not (frame := stack.frames[k]).stated
+    }
+
+
+def _with_brightness(
+    stack: Stack,
+    described: Mapping[int, Statistics],
+    network: Network,
+    canvas: Grid,
+    reference: int | None,
+    settings: Settings,
+) -> Alignment:
+    levels = np.zeros((len(stack.frames), len(stack.frames[0].band_names)))
+    for k, statistics in described.items():
+        levels[k] = statistics.level
+    cameras = _cameras(stack, network.placements)
+    brightness = adjust_brightness(
+        [(link.a, link.b, link.brightness) for link in network.links if settings.photometry],
+        levels,
+        np.array([described[k].clearness if k in described else 1 for k in range(len(levels))]),
+        np.array([cameras.get(k, -1) for k in range(len(levels))]),
+        settings.reference if reference is None else reference,
+    )
+    errors, table = defaultdict(list), []
+    for link, error in zip(network.links, network.link_errors.tolist(), strict=True):
+        table.append((link.a, link.b, len(link.ties), error))
+        errors[link.a].append(error)
+        errors[link.b].append(error)
+    placed = {}
+    for k, placement in network.placements.items():
+        residual = float(np.median(errors[k])) if errors[k] else None
+        placed[k] = PlacedFrame(placement, brightness[k], described[k], len(errors[k]), residual)
+    left_out = {
+        k: frame.fault or (UNMATCHED if k in described else MASKED)
+        for k, frame in enumerate(stack.frames)
+        if k not in placed
+    }
+    return Alignment(network.model, canvas, reference, placed, left_out, table)

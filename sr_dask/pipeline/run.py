@@ -1,0 +1,68 @@
+"""What surrounds the stages: the hold on the output, their times, and what a failure leaves."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, field
+from functools import partial
+
+from sr_dask.archive.discovery.inputs import Inputs
+from sr_dask.cluster.runner import Cluster
+from sr_dask.pipeline.lease import leased
+from sr_dask.pipeline.workspace import Workspace, removed_if_refused
+from sr_dask.reconstruction.methods import find_method
+from sr_dask.settings import Settings
+from sr_dask.storage.location import Location
+from sr_dask.storage.unforeseen import LOG, logged
+
+# A later refusal, of --bounds for one, keeps the registration for the corrected command.
+UNDONE_IF_REFUSED = ("ingest", "register")
+
+
+@dataclass(frozen=True)
+class Run:
+    """One run on an output that it holds. `seconds` gains each stage's time as it ends."""
+
+    workspace: Workspace
+    settings: Settings
+    cluster: Cluster
+    refusal: Callable[[], AbstractContextManager[None]]
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[Location]:
+        """Yields the folder for the stage's work."""
+        started = time.monotonic()
+        with (
+            self.refusal() if name in UNDONE_IF_REFUSED else nullcontext(),
+            logged(f"The {name} stage", self.workspace.output / LOG),
+        ):
+            yield self.workspace.folder("solve" if name == "finish" else name)
+        self.seconds[name] = time.monotonic() - started
+
+
+def carry_out(
+    stages: Callable[[Inputs, Run], None],
+    inputs: Inputs,
+    output: Location,
+    settings: Settings,
+    cluster: Cluster,
+) -> None:
+    """Go through `stages` with `output` held, unless it already is their finished result."""
+    find_method(settings.method)
+    workspace = Workspace.at(output, inputs, settings)
+    if workspace.is_finished:
+        cluster.progress.say(f"{output} is already done.")
+        return
+    is_new = workspace.before is None
+    refusal = partial(removed_if_refused, output, is_new=is_new, existed=output.exists())
+    workspace.open()
+    with leased(output, cluster.progress) as cluster.guard:
+        workspace = Workspace.at(output, inputs, settings)  # another run may just have ended
+        if not workspace.is_finished:
+            stages(inputs, Run(workspace, settings, cluster, refusal))
+            (output / LOG).remove()
+            if settings.until:
+                cluster.progress.say(f"Stopped after {settings.until}. Leave out --until to go on.")

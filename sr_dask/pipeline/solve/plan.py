@@ -1,0 +1,156 @@
+"""The plan: the output grid, its tiles, and the frames under each."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from sr_dask.archive.stack.store import Stack
+from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Grid, Window
+from sr_dask.geometry.transforms import project, zoom
+from sr_dask.pipeline.solve.memory import DEFAULT_TILE_PX, fitting_tile
+from sr_dask.reconstruction.methods import find_method
+from sr_dask.reconstruction.model import Calibration, LayerModel
+from sr_dask.reconstruction.problem import Motion, Problem, Sequential
+from sr_dask.reconstruction.views import Method
+from sr_dask.registration.alignment import Alignment
+from sr_dask.scene.first_model import rough_calibration
+from sr_dask.scene.index import SceneIndex, canvas_extent, index_scene
+from sr_dask.settings import Settings
+from sr_dask.storage.location import Location
+
+SEQUENCE_TILE_PX = 256  # the smoother holds a few dozen images of a tile
+
+
+@dataclass(frozen=True)
+class LayerPlan:
+    """How one layer's bands are solved."""
+
+    model: LayerModel
+    method: Method | Sequential
+    index: SceneIndex
+
+    @property
+    def demands(self) -> tuple[int, float, int]:
+        """What a worker's memory depends on: the halo, the pixel size and the number of bands."""
+        size = self.index.scene.pixel_size
+        return self.method.halo(size), size, len(self.model.bands)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`window` is the output within the canvas zoomed by the scale, where the scenes lie.
+
+    `tiles` are the output's own squares that any frame may reach.
+    """
+
+    grid: Grid
+    window: Window
+    tile_size: int
+    tiles: list[Window]
+    layers: list[LayerPlan]
+
+    @property
+    def moments(self) -> tuple[int, ...]:
+        """The frames along the result's time axis. A still has none."""
+        first = self.layers[0]
+        frames = first.index.frames if isinstance(first.method, Sequential) else ()
+        return tuple(sorted(frame.index for frame in frames))
+
+    def in_scene(self, tile: Window) -> Window:
+        return tile.within(Window(-self.window.x0, -self.window.y0, 0, 0))
+
+
+def plan_tiles(
+    stack: Stack,
+    alignment: Alignment,
+    calibration: Calibration,
+    settings: Settings,
+    registration: Location,
+    *,
+    memory_per_thread: float | None = None,
+) -> Plan:
+    """Unless the settings give one, the tile size follows the workers' memory in bytes."""
+    window = output_window(alignment, settings)
+    layers = _plan_layers(stack, alignment, calibration, settings, registration)
+    is_sequence = isinstance(layers[0].method, Sequential)
+    largest = SEQUENCE_TILE_PX if is_sequence else DEFAULT_TILE_PX
+    size = settings.tile or min(
+        fitting_tile(largest, memory_per_thread, *layer.demands, len(layer.index.scene.blurs))
+        for layer in layers
+    )
+    grid = _zoomed_canvas(alignment, settings.scale).cropped(window)
+    reached = {
+        tile
+        for frame in layers[0].index.frames
+        for tile in (frame.extent & window).within(window).aligned(size).split(size)
+        if not (frame.extent & window).is_empty
+    }
+    tiles = sorted((tile & grid.window for tile in reached), key=lambda tile: (tile.y0, tile.x0))
+    return Plan(grid, window, size, tiles, layers)
+
+
+def check_solvable(
+    stack: Stack, alignment: Alignment, settings: Settings, registration: Location
+) -> None:
+    """A method that refuses these frames should do so before they are calibrated."""
+    if settings.method != "map":
+        _plan_layers(stack, alignment, rough_calibration(stack, alignment), settings, registration)
+
+
+def _plan_layers(
+    stack: Stack,
+    alignment: Alignment,
+    calibration: Calibration,
+    settings: Settings,
+    registration: Location,
+) -> list[LayerPlan]:
+    """Raises `InputError` if the method cannot solve these frames."""
+    hard_pin, layers = settings.extent == "reference", []
+    for model in calibration.layers:
+        index = index_scene(
+            stack, alignment, registration, model, zoom(settings.scale), hard_pin=hard_pin
+        )
+        method = find_method(settings.method)(_problem(stack, settings, model, index))
+        layers.append(LayerPlan(model, method, index))
+    return layers
+
+
+def _problem(stack: Stack, settings: Settings, model: LayerModel, index: SceneIndex) -> Problem:
+    first, motions = index.frames[0], {}
+    for frame in index.frames:
+        points = frame.frame.layers[index.scene.layer].grid.window.lattice(3)
+        moves = first.to_grid.inverse(frame.to_grid.forward(points)) - points
+        lengths = (float(np.hypot(*part.T).max()) for part in (moves, moves - moves.mean(axis=0)))
+        motions[frame.index] = Motion(frame.frame.name, *lengths)
+    usual_blur = Counter(frame.blur for frame in index.frames).most_common(1)[0][0]
+    size = index.scene.pixel_size
+    return Problem(settings, model, len(stack.frames), motions, size, usual_blur, first.frame.cfa)
+
+
+def _zoomed_canvas(alignment: Alignment, scale: float) -> Grid:
+    """With no CRS, x and y count output pixels from the canvas's origin."""
+    fine = alignment.canvas.zoomed(scale)
+    return fine if fine.crs else Grid(fine.shape)
+
+
+def output_window(alignment: Alignment, settings: Settings) -> Window:
+    """The pixels of the zoomed canvas that the settings ask for."""
+    covered = (
+        alignment.canvas.window if settings.extent == "reference" else canvas_extent(alignment)
+    )
+    window = covered.scaled(settings.scale)
+    if settings.bounds is None:
+        return window
+    to_map = _zoomed_canvas(alignment, settings.scale).matrix
+    x0, y0, x1, y1 = settings.bounds
+    corners = np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]])
+    chosen = Window.around(project(np.linalg.inv(to_map), corners), slack=1e-6) & window
+    if chosen.is_empty:
+        whole = project(to_map, window.outline(1))
+        span = " ".join(f"{value:.10g}" for value in (*whole.min(axis=0), *whole.max(axis=0)))
+        raise InputError(f"--bounds lies outside the mosaic, which spans {span}.")
+    return chosen

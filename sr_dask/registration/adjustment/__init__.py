@@ -1,0 +1,1 @@
+"""The global adjustments, which give each frame one placement and one brightness."""

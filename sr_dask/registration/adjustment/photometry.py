@@ -1,0 +1,256 @@
+"""Gain, offset, haze and vignetting: one robust adjustment that makes all frames equally bright."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sr_dask.geometry.grid import Shape
+from sr_dask.imaging.filters import robust_sigma
+from sr_dask.registration.adjustment.sparse_solve import solve_symmetric
+from sr_dask.registration.matching.overlaps import CELLS, Samples
+from sr_dask.storage.records import Array
+
+CELLS_ALIKE = 16  # cells of one overlap err together, so this many count as one
+GAIN_SIGMA = 0.7  # of the weak prior on log gain that stops a long survey from drifting
+VIGNETTE_SIGMA = 0.5
+CELL_BUDGET = 400_000  # in the adjustment of offsets, for all links together
+HAZE_SIGMA = 0.2  # of the weak prior on haze, as a share of the ground's contrast
+OFFSET_SIGMA = 0.5  # and of that on the offset
+PRIOR_KNEE = 0.1  # of a prior's sigma
+MOST_SOFTENING = 5.0  # past it a prior is quadratic again, or haze could grow along a survey
+MAX_GAIN = 8.0
+
+
+@dataclass(frozen=True)
+class Brightness:
+    """`value * gain / vignetting + offset + haze` is the mosaic's brightness, for each band.
+
+    `haze` (bands, 5) holds the coefficients of `haze_terms`.
+    """
+
+    gain: Array
+    offset: Array
+    vignette: tuple[float, float] = (0.0, 0.0)
+    haze: Array | None = None
+
+    @classmethod
+    def neutral(cls, bands: int) -> Brightness:
+        return cls(np.ones(bands), np.zeros(bands))
+
+
+def haze_terms(place: np.ndarray) -> np.ndarray:
+    """The smooth shapes (..., 5), of about zero mean, by which a frame's offset may vary."""
+    x, y = place[..., 0], place[..., 1]
+    return np.stack([x, y, x * x - 1 / 6, x * y, y * y - 1 / 6], axis=-1)
+
+
+def vignetting(terms: Sequence[float], shape: Shape, xy: np.ndarray) -> np.ndarray:
+    """The share of the light at a frame's centre that reaches points (..., 2) of it."""
+    centre = np.array(shape[::-1]) / 2
+    return _falloff(terms, np.minimum(np.sum((xy - centre) ** 2, axis=-1) / (centre @ centre), 1))
+
+
+def _falloff(terms: Sequence[float] | np.ndarray, squared_radius: np.ndarray) -> np.ndarray:
+    return np.exp(squared_radius * (terms[0] + terms[1] * squared_radius))
+
+
+def adjust_brightness(
+    links: Sequence[tuple[int, int, Samples]],
+    levels: np.ndarray,
+    clearness: np.ndarray,
+    cameras: np.ndarray,
+    reference: int | str | None,
+) -> list[Brightness]:
+    """Each frame's brightness, given its median `levels` (frames, bands) and its `clearness`.
+
+    Frames with the same number in `cameras` share vignetting, and those with -1 have none. The
+    mosaic is as bright as the `reference` frame, as the "mean" frame, or by default as the median.
+    """
+    count, bands = levels.shape
+    links = [link for link in links if len(link[2].alike)]
+    terms = np.zeros((count, 2))
+    for camera in np.unique(cameras[cameras >= 0]):
+        own = [samples for a, b, samples in links if cameras[a] == cameras[b] == camera]
+        terms[cameras == camera] = _fit_vignette(own)
+    gain, offset = np.ones((count, bands)), np.zeros((count, bands))
+    haze = np.zeros((count, bands, 5))
+    if links:
+        pairs = np.array([link[:2] for link in links])
+        flat = [_devignetted(samples, terms[[a, b]]) for a, b, samples in links]
+        groups = _groups(pairs, count)
+        for band in range(bands):
+            gain[:, band] = _adjust_gains(pairs, flat, band, count)
+            fields = _adjust_offsets(pairs, flat, band, gain[:, band], clearness, reference)
+            offset[:, band], haze[:, band] = fields[:, 0], fields[:, 1:]
+            before = gain[:, band].copy()
+            for group in groups:
+                _anchor(
+                    gain[:, band], offset[:, band], levels[:, band], clearness, group, reference
+                )
+            haze[:, band] *= (gain[:, band] / before)[:, None]
+    return [
+        Brightness(
+            gain[k], offset[k], (terms[k, 0], terms[k, 1]), haze[k] if haze[k].any() else None
+        )
+        for k in range(count)
+    ]
+
+
+def _groups(pairs: np.ndarray, count: int) -> list[np.ndarray]:
+    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    _, labels = sparse.csgraph.connected_components(graph, directed=False)
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def _anchor(
+    gain: np.ndarray,
+    offset: np.ndarray,
+    level: np.ndarray,
+    clearness: np.ndarray,
+    group: np.ndarray,
+    reference: int | str | None,
+) -> None:
+    """Give a connected group of frames the units of its reference, in place."""
+    if isinstance(reference, int) and reference in group:
+        factor = 1 / gain[reference]
+        shift = -offset[reference] * factor
+    else:
+        typical: Callable[[np.ndarray], Any] = (
+            partial(np.average, weights=clearness[group]) if reference == "mean" else np.median
+        )
+        factor = float(typical(1 / gain[group]))
+        shift = float(typical(level[group] - factor * (gain[group] * level[group] + offset[group])))
+    gain[group], offset[group] = gain[group] * factor, offset[group] * factor + shift
+
+
+def _fit_vignette(links: Sequence[Samples]) -> np.ndarray:
+    rows, ratios = [], []
+    for samples in links:
+        lit = samples.contrast.any(axis=(0, 1))  # a flat band, such as alpha, has no vignetting
+        mean = samples.mean[..., lit].sum(axis=2)
+        keep, alike = (mean > 0).all(axis=0), samples.alike.any(axis=1)
+        keep &= alike | (alike.mean() < 0.5)  # where most cells are bare, cloud cannot be told
+        if keep.sum() >= 8:
+            (ra, rb), ratio = samples.squared_radius[:, keep], np.log(mean[0, keep] / mean[1, keep])
+            design = np.column_stack([ra - rb, ra**2 - rb**2])
+            rows.append(design - design.mean(axis=0))
+            ratios.append(ratio - ratio.mean())
+    terms = np.zeros(2)
+    if rows:
+        design, ratio = np.concatenate(rows).astype(float), np.concatenate(ratios)
+        for _ in range(5):
+            misfit = ratio - design @ terms
+            sigma = robust_sigma(misfit) + 0.005
+            weights = 1 / CELLS_ALIKE / (sigma**2 + (misfit / 2) ** 2)
+            normal = design.T @ (design * weights[:, None]) + np.eye(2) / VIGNETTE_SIGMA**2
+            terms = np.linalg.solve(normal, design.T @ (weights * ratio))
+        # Where frames barely move against the lens, vignetting cannot be told from the ground.
+        if np.sqrt(np.mean(design[:, 0] ** 2)) < 0.08:
+            terms[:] = 0
+    return terms
+
+
+def _devignetted(samples: Samples, terms: np.ndarray) -> Samples:
+    light = np.array([_falloff(*side) for side in zip(terms, samples.squared_radius, strict=True)])
+    mean, contrast = samples.mean / light[..., None], samples.contrast / light[..., None]
+    return Samples(mean, contrast, samples.place, samples.alike)
+
+
+def _adjust_gains(pairs: np.ndarray, links: Sequence[Samples], band: int, count: int) -> np.ndarray:
+    """Ratios of contrast treat two frames alike. Regressing one on the other would shrink gains."""
+    ratios = []
+    for samples in links:
+        first, second = samples.contrast[:, samples.alike[:, band], band]
+        ratios.append(_centre(np.log(second / first), 0.03))
+    rows = np.repeat(np.arange(len(pairs)), 2)
+    design = sparse.csr_array(
+        (np.tile([1.0, -1.0], len(pairs)), (rows, pairs.ravel())), (len(pairs), count)
+    )
+    measured, errors = np.array(ratios).T
+    log_gain = _robust_solve(design, measured, errors, np.full(count, GAIN_SIGMA))
+    return np.exp(np.clip(log_gain, -np.log(MAX_GAIN), np.log(MAX_GAIN)))
+
+
+def _adjust_offsets(
+    pairs: np.ndarray,
+    links: Sequence[Samples],
+    band: int,
+    gain: np.ndarray,
+    clearness: np.ndarray,
+    reference: int | str | None,
+) -> np.ndarray:
+    """(frames, 6): the offset, then the haze terms. A reference frame has no haze."""
+    every = -(-CELLS * len(links) // CELL_BUDGET)
+    frames = np.concatenate(
+        [np.tile(p, (len(s.alike[::every]), 1)) for p, s in zip(pairs, links, strict=True)]
+    )
+    mean = np.concatenate([s.mean[:, ::every, band] for s in links], axis=1) * gain[frames.T]
+    place = np.concatenate([s.place[:, ::every] for s in links], axis=1)
+    alike = np.concatenate([s.alike[::every, band] for s in links])
+    contrast = np.concatenate([s.contrast[0, ::every, band] for s in links])
+    unit = (
+        float(np.hypot(np.median([s.mean[..., band].std() for s in links]), np.median(contrast)))
+        or 1.0
+    )
+    terms = np.concatenate([np.ones((2, len(frames), 1)), haze_terms(place)], axis=-1)
+    entries = np.concatenate([terms[0], -terms[1]], axis=1).ravel()
+    columns = (6 * frames[:, :, None] + np.arange(6)).ravel()
+    design = sparse.csr_array(
+        (entries, columns, 12 * np.arange(len(frames) + 1)), (len(frames), 6 * len(gain))
+    )
+    sigmas = np.tile([1e3] + [HAZE_SIGMA] * 5, (len(gain), 1))
+    # A free offset would let shading that all frames share build up along a survey. It stays free
+    # where only weak evidence holds it, which a prior would overrule.
+    held = np.bincount(frames[alike].ravel(), minlength=len(gain)) * every >= CELLS_ALIKE
+    sigmas[held, 0] = OFFSET_SIGMA
+    # Clear frames of full contrast change least.
+    sigmas[:, 1:] *= (gain / np.sqrt(clearness))[:, None]
+    if isinstance(reference, int):
+        sigmas[reference, 1:] = 1e-9
+    # A cell whose textures differ may be cloud, or only be bare. It counts if nothing else does.
+    errors = np.where(alike, 0.1, 3.0)
+    differences = (mean[1] - mean[0]) / unit
+    fields = _robust_solve(design, differences, errors, sigmas.ravel(), CELLS_ALIKE).reshape(-1, 6)
+    return unit * np.where(sigmas < 1e-6, 0, fields)
+
+
+def _centre(values: np.ndarray, least_scatter: float) -> tuple[float, float]:
+    """A robust middle of the values, and its standard error."""
+    if not len(values):
+        return 0.0, 1e6
+    middle = float(np.median(values))
+    scatter = robust_sigma(values - middle) + least_scatter * (1 + 8 / len(values))
+    return middle, scatter / np.sqrt(len(values))
+
+
+def _robust_solve(
+    design: sparse.csr_array,
+    measured: np.ndarray,
+    error: np.ndarray,
+    prior_sigmas: np.ndarray,
+    alike: float = 1,
+) -> np.ndarray:
+    """Values x near zero, with `design @ x` near `measured` wherever that is no outlier.
+
+    Errors are rescaled to the misfit that remains, and every `alike` rows count as one. Otherwise
+    what the model cannot explain would outweigh the prior, and bend the brightness of a survey.
+    """
+    weights, firmness = 1 / error**2, prior_sigmas**-2.0
+    for _ in range(6):
+        prior = sparse.diags_array(firmness)
+        normal = design.T @ (sparse.diags_array(weights) @ design) + prior
+        values = solve_symmetric(normal, design.T @ (weights * measured))
+        misfit = (design @ values - measured) / error
+        sigma = max(robust_sigma(misfit), 0.3)
+        weights = 1 / (alike * error**2 * (sigma**2 + (misfit / 2.5) ** 2))
+        # Nearly L1, so that a few hazy frames do not shift all the clear ones.
+        softening = np.hypot(1, values / (PRIOR_KNEE * prior_sigmas))
+        firmness = prior_sigmas**-2.0 / np.minimum(softening, MOST_SOFTENING)
+    return values

@@ -1,0 +1,1 @@
+"""Placing frames on the Earth, by their georeferencing or their GPS positions."""

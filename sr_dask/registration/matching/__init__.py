@@ -1,0 +1,1 @@
+"""What two frames share: features, candidate pairs, ties, flow and brightness samples."""

@@ -1,0 +1,159 @@
+"""Matching one pair of frames: from a rough guess or from features to verified ties."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from sr_dask.geometry.transforms import MODEL_SIZES, fit, project
+from sr_dask.registration.matching.features import Features, match
+from sr_dask.registration.matching.overlaps import Samples, compare_brightness
+from sr_dask.registration.matching.preview import Preview
+from sr_dask.registration.matching.ties import PointMap, Ties, coarse_shift, measure_ties, overlaid
+
+AGREEMENT_PX = 2.0  # preview px within which ties must follow one motion
+MIN_TIES = 4
+MIN_AGREEING = 0.12  # of the patches tried. Chance matches are rarer, and scatter
+CONVINCING = 0.5  # of the patches tried: no need to try another start
+FEW_FEATURES = 200
+SETTLED_PX = 0.4  # ties measured from a guess this far off are measured again
+
+
+@dataclass(frozen=True)
+class Link:
+    """Two frames that show the same ground, with ties in their full-size pixels."""
+
+    a: int
+    b: int
+    ties: Ties
+    brightness: Samples
+
+
+def link_frames(
+    pair: tuple[int, int],
+    previews: tuple[Preview, Preview],
+    guess: PointMap | None,
+    features: Callable[[int], Features] | None,
+    most_ties: int,
+) -> Link | None:
+    """Tie two frames together, starting from `guess` (frame to frame) or from their features."""
+    a, b = previews
+    scaled = None if guess is None else lambda xy: guess(xy * a.reduction) / b.reduction
+    best: tuple[Ties, PointMap] | None = None
+    for start in _starts(pair, a.grey, b.grey, scaled, features):
+        found = _verified(a.grey, b.grey, start, most_ties)
+        if found and (best is None or len(found[0]) > len(best[0])):
+            best = found
+        if best and len(best[0]) >= CONVINCING * best[0].tried:
+            break
+    if best is None:
+        return None
+    ties, a_to_b = best
+    brightness = compare_brightness(a, b, lambda xy: a_to_b(xy / a.reduction) * b.reduction)
+    full = Ties(
+        ties.a * a.reduction, ties.b * b.reduction, ties.covariance * a.reduction**2, ties.tried
+    )
+    return Link(*pair, full, brightness)
+
+
+def _starts(
+    pair: tuple[int, int],
+    a: np.ndarray,
+    b: np.ndarray,
+    guess: PointMap | None,
+    features: Callable[[int], Features] | None,
+) -> Iterator[PointMap]:
+    """Maps from `a` to `b` that are worth a try, the cheapest and likeliest first."""
+    if guess is not None:
+        yield guess
+        yield from _shifted(a, b, guess)
+    if features is not None:
+        first, second = map(features, pair)
+        matrix = match(first, second, a.shape)
+        if matrix is not None:
+            yield lambda xy: project(matrix, xy)
+        elif guess is None and (
+            pair[1] - pair[0] <= 2 or min(len(first.xy), len(second.xy)) < FEW_FEATURES
+        ):
+            # Features fail on tiny or bland frames and across seasons, where a shift may do.
+            yield from _shifted(a, b, lambda xy: xy)
+
+
+def _shifted(a: np.ndarray, b: np.ndarray, start: PointMap) -> Iterator[PointMap]:
+    both = overlaid(a, b, start)
+    if both is not None:
+        shift = coarse_shift(both[0], both[1])
+        yield lambda xy: start(xy + shift)
+
+
+def _verified(
+    a: np.ndarray, b: np.ndarray, start: PointMap, most: int, tries: int = 3
+) -> tuple[Ties, PointMap] | None:
+    """The ties that follow one motion, and that motion; None if too few do."""
+    ties = measure_ties(a, b, start, most)
+    needed = max(MIN_AGREEING * ties.tried, min(MIN_TIES, ties.tried), 1)
+    if len(ties) < needed:
+        return None
+    moved = _undone(start, ties)
+    correction = _common_motion(ties.a, moved)
+    agree = np.hypot(*(project(correction, ties.a) - moved).T) < AGREEMENT_PX
+    if agree.sum() < needed:
+        return None
+
+    def better(xy: np.ndarray) -> np.ndarray:
+        return start(project(correction, xy))
+
+    change = project(correction, ties.a[agree]) - ties.a[agree]
+    if (
+        tries > 1
+        and np.abs(change - change.mean(axis=0)).max() + np.abs(change).mean() / 4 > SETTLED_PX
+    ):
+        return _verified(a, b, better, most, tries - 2)
+    # Ties a little off that motion are kept: they are what shows the lens and the relief.
+    return ties.chosen(
+        np.hypot(*(project(correction, ties.a) - moved).T) < 2 * AGREEMENT_PX
+    ), better
+
+
+def _undone(start: PointMap, ties: Ties) -> np.ndarray:
+    """The points of the first image that `start` takes to `ties.b`."""
+    here = start(ties.a)
+    jacobian = np.stack([start(ties.a + step) - here for step in np.eye(2)], axis=-1)
+    return ties.a + np.linalg.solve(jacobian, (ties.b - here)[..., None])[..., 0]
+
+
+def _common_motion(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    spans = np.linalg.svd(source - source.mean(axis=0), compute_uv=False) / np.sqrt(len(source))
+    if len(source) >= 12 and spans[-1] > 8:
+        matrix, _ = cv2.estimateAffine2D(source, target, ransacReprojThreshold=AGREEMENT_PX / 2)
+        if matrix is not None:
+            return np.vstack([matrix, [0, 0, 1]])
+    return fit("translation", np.zeros((1, 2)), np.median(target - source, axis=0)[None])
+
+
+def misfits(source: np.ndarray, target: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """For each model, the variance of the ties about its best fit, corrected for its freedom.
+
+    A model that the ties are too few to test repeats the variance of the one before it.
+    """
+    prior = 1 / (np.trace(covariance, axis1=1, axis2=2) + 1e-4)
+    variances, robust = [], np.ones(len(source))
+    for model, size in reversed(MODEL_SIZES.items()):
+        if len(source) < 2 * size and size > 2:
+            variances.append(np.nan)
+            continue
+        for _ in range(3 if not np.isfinite(variances).any() else 1):
+            weights = prior * robust
+            squared = np.sum(
+                (project(fit(model, source, target, weights), source) - target) ** 2, axis=1
+            )
+            if not np.isfinite(variances).any():
+                robust = 1 / (1 + squared * prior / (9 * np.median(squared * prior) + 1e-12))
+        # Patches overlap by half, so each parameter uses up more than one number.
+        freedom = max(1 - size / len(source), 0.25)
+        variances.append(np.average(squared, weights=weights) / freedom / 2)
+    out = np.array(variances[::-1])
+    return np.where(np.isnan(out), out[np.isfinite(out)][-1], out)

@@ -1,0 +1,128 @@
+"""The canvas: the mosaic's grid at the frames' own resolution, and its place on the Earth."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+from pyproj import CRS
+
+from sr_dask.archive.frames.frame import Frame
+from sr_dask.archive.frames.limits import MOST_REACH_PX
+from sr_dask.errors import InputError
+from sr_dask.geometry.earth import reprojected, same_crs
+from sr_dask.geometry.grid import Grid, Window
+from sr_dask.geometry.maps import Placement
+from sr_dask.geometry.transforms import fit, project
+from sr_dask.registration.adjustment.network import Network, moved
+from sr_dask.registration.earth.georeferencing import (
+    in_crs,
+    north_up,
+    stated_placement,
+    with_pixel_size,
+)
+from sr_dask.registration.earth.gps import fit_to_positions, in_local_utm
+from sr_dask.settings import Settings
+from sr_dask.storage.text import some_of
+
+SCALE_RANGE = (1.0, 4.0)
+SCALE_SLACK = 1.05  # pixels of a nominal size measure a little more or less
+NO_PLACE = "--crs and --resolution need frames with georeferencing or GPS positions, and {}."
+
+
+def stated_placements(
+    frames: Sequence[Frame], chosen: Iterable[int], reference: int | None, settings: Settings
+) -> tuple[dict[int, Placement], Grid]:
+    """Where the chosen frames say they lie, and the canvas on which they do."""
+    grids = {k: grid for k in chosen if (grid := frames[k].stated)}
+    canvas = (
+        stated_canvas(list(grids.values()), settings) if reference is None else grids[reference]
+    )
+    stated = {}
+    for k, grid in grids.items():
+        control = frames[k].control
+        placement = stated_placement(grid, canvas, np.array(control) if control else None)
+        if placement is None:
+            raise InputError(f"{frames[k].source} lies outside the mosaic's CRS. Leave it out.")
+        stated[k] = placement
+    check_reach(frames, stated)
+    return stated, canvas
+
+
+def stated_canvas(grids: Sequence[Grid], settings: Settings) -> Grid:
+    """The first frame's grid, north up, or that of a frame in its CRS with clearly finer pixels."""
+    finest = grids[0]
+    for grid in grids:
+        if (
+            same_crs(grid.crs, finest.crs)
+            and _pixel_size(grid) ** 2 < 0.8 * _pixel_size(finest) ** 2
+        ):
+            finest = grid
+    return _as_asked(north_up(finest), settings)
+
+
+def _pixel_size(grid: Grid) -> float:
+    return float(np.sqrt(abs(grid.transform.determinant)))
+
+
+def _as_asked(canvas: Grid, settings: Settings) -> Grid:
+    if settings.crs and not same_crs(canvas.crs, settings.crs):
+        there = in_crs(canvas, CRS(settings.crs).to_wkt())
+        if there is None:
+            raise InputError(f"The frames lie outside --crs {settings.crs}. Choose another.")
+        canvas = there
+    if settings.resolution:
+        size, (least, most) = _pixel_size(canvas), SCALE_RANGE
+        if not least / SCALE_SLACK <= size / settings.resolution <= most * SCALE_SLACK:
+            unit = CRS(canvas.crs).axis_info[0].unit_name
+            raise InputError(
+                f"--resolution is {settings.resolution:g}, but a frame's pixel is {size:.3g} "
+                f"({unit}). Choose from {size / most:.3g} to {size / least:.3g}."
+            )
+        canvas = with_pixel_size(canvas, settings.resolution * settings.scale)
+    return canvas
+
+
+def gps_positions(frames: Sequence[Frame]) -> tuple[dict[int, np.ndarray], str | None]:
+    """Where the photographs were taken, in the local UTM zone, and that CRS."""
+    fixes = {k: frame.gps for k, frame in enumerate(frames) if frame.gps}
+    return in_local_utm(fixes) if fixes else ({}, None)
+
+
+def placed_by_gps(
+    frames: Sequence[Frame], network: Network, settings: Settings
+) -> tuple[Network, Grid, list[str]]:
+    """The network on a north-up canvas if GPS can put it there, and what the user should know."""
+    shape = frames[min(network.placements)].shape
+    positions, crs = gps_positions(frames)
+    centres = {k: p.to_plane(np.array(p.shape[::-1]) / 2) for k, p in network.placements.items()}
+    found = fit_to_positions(centres, positions)
+    if found is None:
+        cause = "the GPS positions span too little ground, or scatter too much, to tell north"
+        if settings.crs or settings.resolution:
+            raise InputError(NO_PLACE.format(cause))
+        notes = [f"The mosaic has no georeferencing: {cause}."] * (len(positions) > 1)
+        return network, Grid(shape), notes
+    outlines = np.concatenate([placement.footprint() for placement in network.placements.values()])
+    points = Window.around(outlines).lattice(5)
+    in_utm = project(found.plane_to_map, points)
+    size = float(f"{np.hypot(*found.plane_to_map[0, :2]):.3g}")
+    left, top = np.round(in_utm.mean(axis=0) / size + np.array([-shape[1], shape[0]]) / 2) * size
+    canvas = _as_asked(Grid(shape, (size, 0, float(left), 0, -size, float(top)), crs), settings)
+    on_canvas = project(np.linalg.inv(canvas.matrix), reprojected(in_utm, crs, canvas.crs))
+    strays = [k for k in centres if frames[k].gps and (k in found.strays or k not in positions)]
+    names = some_of(frames[k].name for k in strays)
+    notes = [f"{names}: the GPS position disagrees with the picture and is ignored"] * bool(strays)
+    return moved(network, fit("affine", points, on_canvas)), canvas, notes
+
+
+def check_reach(frames: Sequence[Frame], placements: Mapping[int, Placement]) -> None:
+    """Refuse a frame that would stretch the canvas past the limit."""
+    outlines = np.array([placement.footprint() for placement in placements.values()])
+    reach = np.abs(outlines - np.nanmedian(outlines, axis=(0, 1))).max(axis=(1, 2))
+    if not (reach <= MOST_REACH_PX).all():
+        worst = frames[list(placements)[int(reach.argmax())]]
+        raise InputError(
+            f"{worst.source} would reach over {MOST_REACH_PX:,} pixels from the middle of the "
+            "mosaic, which is the limit. Leave it out, or split the job."
+        )

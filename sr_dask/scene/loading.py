@@ -1,0 +1,174 @@
+"""On a worker: from a region's plain data to the views that a method works on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sr_dask.geometry.grid import Window
+from sr_dask.geometry.maps import FrameMap
+from sr_dask.geometry.mesh import Mesh
+from sr_dask.geometry.transforms import centring, project
+from sr_dask.imaging.filters import mix, reduce
+from sr_dask.mosaic.fields import read_field
+from sr_dask.reconstruction.views import Tile, View, cell_size
+from sr_dask.registration.adjustment.photometry import haze_terms, vignetting
+from sr_dask.scene.index import MOST_NODE_STEP_PX, Region, Scene, SceneFrame
+
+CACHE_BYTES = 96 << 20  # of views kept between passes. Frames beyond it are read again
+NODES_ALONG_FRAME = 32  # of a map that has no displacement field
+SMOOTH_STEP_PX = (4, MOST_NODE_STEP_PX)
+HARD_PIN_PRIORITY, PIN_PRIORITY = 1e4, 200.0  # of the reference, where other frames have about 1
+TOO_FEW_LINKS = 2  # of a frame, for its neighbours to outvote its cloud
+SATURATED_WEIGHT = 0.02  # a clipped pixel still beats none at all
+
+
+def load_tile(region: Region) -> Tile:
+    scene = region.scene
+    return Tile(region.window.shape, len(scene.mix), scene.pixel_size, scene.blurs, _Views(region))
+
+
+class _Views:
+    """A region's views, loaded as they are needed, so that memory does not grow with the stack."""
+
+    def __init__(self, region: Region) -> None:
+        self._region, self._room = region, CACHE_BYTES
+        self._kept: dict[int, View | None] = {}
+
+    def __iter__(self) -> Iterator[View]:
+        for frame in self._region.frames:
+            if frame.index in self._kept:
+                view = self._kept[frame.index]
+            else:
+                view = _load_view(self._region.scene, frame, self._region.window)
+                size = view.nbytes if view else 0
+                if size <= self._room:
+                    self._kept[frame.index], self._room = view, self._room - size
+            if view is not None:
+                yield view
+
+
+def array_window(scene: Scene, frame: SceneFrame) -> Window:
+    """All of the frame's pixels as the scene reads them."""
+    return frame.frame.layers[scene.layer].grid.window.scaled(1 / scene.reduction)
+
+
+def displaced(scene: Scene, frame: SceneFrame, window: Window) -> FrameMap:
+    """The frame's map to the grid, with the part of its field that `window` of its array needs."""
+    if scene.fields is None:
+        return frame.to_grid
+    near = Window.around(project(frame.to_grid.array_to_frame, window.outline(1)))
+    field = read_field(scene.registration, scene.fields, frame.index, frame.frame.shape, near)
+    return replace(frame.to_grid, displacement=field)
+
+
+def node_step(scene: Scene, frame: SceneFrame) -> int:
+    """Array pixels between the nodes of a mesh that follows the scene's maps.
+
+    At full size it is even, so that the nodes keep the phase of a Bayer pattern.
+    """
+    if scene.fields:
+        return max(scene.fields.step // scene.reduction, 2)
+    step = min(array_window(scene, frame).shape) // NODES_ALONG_FRAME
+    return int(np.clip(step - step % 2, *SMOOTH_STEP_PX))
+
+
+def read_corrected(
+    scene: Scene, frame: SceneFrame, window: Window
+) -> tuple[np.ndarray, np.ndarray]:
+    """A view's pixels and weights for `window` of the frame's array."""
+    layer, brightness = frame.frame.layers[scene.layer], frame.placed.brightness
+    full_size = window.scaled(scene.reduction) & layer.grid.window
+    values = scene.pixels.read(frame.index, frame.frame, scene.layer, full_size)
+    chosen = (
+        slice(None) if scene.bands == layer.bands else list(map(layer.bands.index, scene.bands))
+    )
+    values = reduce(values[chosen], scene.reduction)
+    valid = np.isfinite(values[0])
+    weight = valid * np.float32(frame.noise**-2)
+    if np.dtype(layer.dtype).kind in "iu" and frame.index != _reference_index(scene):
+        top = np.full((len(layer.bands), 1, 1), np.iinfo(layer.dtype).max)
+        weight[(values >= frame.frame.physical(scene.layer, top)[chosen]).any(axis=0)] *= (
+            SATURATED_WEIGHT
+        )
+    gain, offset = (
+        terms[list(scene.bands), None, None].astype(np.float32)
+        for terms in (brightness.gain, brightness.offset)
+    )
+    if brightness.haze is not None:
+        to_unit = centring(frame.frame.shape) @ frame.to_grid.array_to_frame
+        terms = brightness.haze[list(scene.bands)].T
+        haze = Mesh.over(window, 16, lambda xy: haze_terms(project(to_unit, xy)) @ terms)
+        offset = offset + haze.dense(window.shape)
+    if any(brightness.vignette):
+        own, pinned = Mesh.over(window, 16, lambda xy: _light(scene, frame, xy)).dense(window.shape)
+        values = (values * gain / own + offset) * pinned
+        weight *= (own / pinned) ** 2
+    else:
+        values = values * gain + offset
+    values -= scene.centre[:, None, None]
+    np.copyto(values, 0, where=~valid)
+    return mix(scene.mix, values), weight
+
+
+def _reference_index(scene: Scene) -> int | None:
+    return scene.reference.index if scene.reference else None
+
+
+def _light(scene: Scene, frame: SceneFrame, xy: np.ndarray) -> np.ndarray:
+    """The frame's own vignetting at points of its array, and the pinned frame's on that ground."""
+    here = project(frame.to_grid.array_to_frame, xy)
+    own = vignetting(frame.placed.brightness.vignette, frame.frame.shape, here)
+    pinned = np.ones_like(own)
+    if scene.reference:
+        there = FrameMap(frame.placed.placement, frame.to_grid.pin).forward(here)
+        terms = scene.reference.placed.brightness.vignette
+        pinned = vignetting(terms, scene.reference.frame.shape, there)
+    return np.stack([own, pinned], axis=-1)
+
+
+def _load_view(scene: Scene, frame: SceneFrame, tile: Window) -> View | None:
+    cell = cell_size(scene.pixel_size)
+    extent = frame.extent.aligned(cell) & tile
+    if extent.is_empty:
+        return None
+    reach = int(scene.fields.reach_px / scene.reduction) if scene.fields else 0
+    needed = Window.around(frame.to_grid.inverse(extent.lattice(9)).clip(-1e8, 1e8))
+    window = needed.padded(reach + 3) & array_window(scene, frame)
+    if window.is_empty:
+        return None
+    pixels, weight = read_corrected(scene, frame, window)
+    if not weight.any():
+        return None
+    to_grid, step = displaced(scene, frame, window), node_step(scene, frame)
+    to_tile = Mesh.over(window, step, lambda xy: to_grid.forward(xy) - tile.origin)
+    from_tile = Mesh.over(extent, step * cell, lambda xy: to_grid.inverse(xy) - window.origin)
+    in_array = np.moveaxis(from_tile.nodes, 0, -1) + window.origin
+    priority = _priority(scene, frame, project(to_grid.array_to_frame, in_array))
+    return View(
+        frame.index,
+        pixels,
+        weight,
+        to_tile,
+        extent.within(tile),
+        from_tile,
+        replace(from_tile, nodes=priority[None].astype(np.float32)),
+        frame.blur,
+        frame.index == _reference_index(scene),
+    )
+
+
+def _priority(scene: Scene, frame: SceneFrame, xy: np.ndarray) -> np.ndarray:
+    """High in the middle of a sharp frame, and fading toward its edges and its masked areas."""
+    along = np.clip(xy / frame.frame.shape[::-1], 0, 1)
+    central = np.prod(4 * along * (1 - along), axis=-1) + 1e-3
+    feather, ordinary = np.moveaxis(frame.preference.at(xy), -1, 0) / 255
+    # Brightness tells cloud only where too few frames vote. Among many, it would let the few in
+    # which a white roof lies in shadow outvote the rest.
+    ordinary = np.maximum(ordinary, 1 - TOO_FEW_LINKS / max(frame.placed.links, 1))
+    priority = frame.merit * central * (feather * ordinary + 1e-3)
+    if frame.index == _reference_index(scene):
+        return priority + (HARD_PIN_PRIORITY if scene.hard_pin else PIN_PRIORITY * central**4)
+    return priority

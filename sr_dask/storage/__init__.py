@@ -1,0 +1,1 @@
+"""Places on disk or in object storage, and the retries, records, stamps and text kept there."""

@@ -1,0 +1,244 @@
+"""A place on a disk or in object storage, as a small value that can travel to a worker."""
+
+from __future__ import annotations
+
+import glob
+import os
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+import fsspec
+import zarr
+
+from sr_dask.errors import InputError, SrDaskError
+from sr_dask.storage import records
+from sr_dask.storage.retrying import persistent
+from sr_dask.storage.text import cause_of, without_secrets
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+READ_AHEAD_BYTES = 1 << 20
+REQUESTS_AT_ONCE = 32
+
+
+@dataclass(frozen=True)
+class Location:
+    """An absolute path or an fsspec URL. Its text, unlike `url`, never holds a credential."""
+
+    url: str
+
+    @classmethod
+    def of(cls, path: str | os.PathLike[str]) -> Location:
+        """The location that a user's path means here, whatever a worker's own directory is."""
+        text = os.fspath(path).removeprefix("file://")
+        return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
+
+    def __truediv__(self, name: str) -> Location:
+        return Location(f"{self.url}/{name}")
+
+    def __str__(self) -> str:
+        return without_secrets(self.url)
+
+    def __repr__(self) -> str:
+        return f"Location({str(self)!r})"
+
+    @property
+    def parent(self) -> Location:
+        return Location(os.path.dirname(str(self)))
+
+    @property
+    def suffix(self) -> str:
+        return os.path.splitext(self.name)[1].lower()
+
+    @property
+    def is_local(self) -> bool:
+        return "://" not in self.url
+
+    @property
+    def name(self) -> str:
+        return os.path.basename(str(self))
+
+    def _resolve(self) -> tuple[fsspec.AbstractFileSystem, str]:
+        if self.is_local:
+            return fsspec.filesystem("file"), self.url
+        try:
+            # Other processes write here too, so a cached listing would be stale.
+            return fsspec.core.url_to_fs(self.url, use_listings_cache=False)
+        except (ImportError, ValueError) as error:
+            raise InputError(f"{self} cannot be opened: {cause_of(error)}.") from None
+
+    @persistent
+    def exists(self) -> bool:
+        filesystem, path = self._resolve()
+        return bool(filesystem.exists(path))
+
+    @persistent
+    def is_file(self) -> bool:
+        filesystem, path = self._resolve()
+        return bool(filesystem.isfile(path))
+
+    @persistent
+    def children(self) -> list[str]:
+        """Names directly below this place; none if it is no folder."""
+        filesystem, path = self._resolve()
+        if not filesystem.isdir(path):
+            return []
+        return sorted(os.path.basename(p.rstrip("/")) for p in filesystem.ls(path, detail=False))
+
+    @persistent
+    def entries(self) -> tuple[list[Location], list[Location]]:
+        """The files and the folders directly below this folder, from one listing."""
+        filesystem, path = self._resolve()
+        if self.is_local:
+            with os.scandir(path) as found:
+                is_folder = {entry.name: entry.is_dir() for entry in found}
+        else:
+            is_folder = {
+                os.path.basename(name): entry["type"] == "directory"
+                for entry in filesystem.ls(path, detail=True)
+                if (name := entry["name"].rstrip("/")) != path
+            }
+        names = sorted(is_folder)
+        return [self / n for n in names if not is_folder[n]], [
+            self / n for n in names if is_folder[n]
+        ]
+
+    @property
+    def is_pattern(self) -> bool:
+        return glob.has_magic(str(self).removeprefix(self._root().url if self.is_local else ""))
+
+    def _root(self) -> Location:
+        """The deepest folder above this path that exists."""
+        return self.parent if self.parent.exists() else self.parent._root()
+
+    def matches(self) -> list[Location]:
+        """What this pattern matches. Brackets in the name of a folder that exists are literal."""
+        if not self.is_local:
+            filesystem, path = self._resolve()
+            return [Location(filesystem.unstrip_protocol(found)) for found in filesystem.glob(path)]
+        root = self._root()
+        found = glob.glob(os.path.relpath(self.url, root.url), root_dir=root.url, recursive=True)
+        return [Location.of(os.path.join(root.url, path)) for path in found]
+
+    @persistent
+    def state(self) -> list[str]:
+        """What changes when the file does; nothing if it is missing."""
+        filesystem, path = self._resolve()
+        try:
+            about = filesystem.info(path)
+        except FileNotFoundError:
+            return []
+        return _state(about)
+
+    @persistent
+    def tree_state(self) -> str:
+        """A digest of the name, size and version of every file below this folder."""
+        filesystem, path = self._resolve()
+        return f"{sum(map(_digest, filesystem.find(path, detail=True).values())):x}"
+
+    def check_is_plain(self) -> None:
+        """A store's URL is kept in records and handed to libraries, so it may hold no secret."""
+        if self.url != str(self):
+            raise InputError(
+                f"The URL of the store {self} holds a credential or a query. "
+                "Give credentials through the environment or fsspec's configuration."
+            )
+
+    def open(self) -> IO[bytes]:
+        """The file, to read from anywhere in it."""
+        if self.is_local:
+            return open(self.url, "rb")
+        filesystem, path = self._resolve()
+        return filesystem.open(path, "rb", block_size=READ_AHEAD_BYTES, cache_type="blockcache")
+
+    @persistent
+    def read(self) -> bytes:
+        if self.is_local:
+            with open(self.url, "rb") as file:
+                return file.read()
+        filesystem, path = self._resolve()
+        return bytes(filesystem.cat_file(path))
+
+    @persistent
+    def write(self, data: bytes) -> None:
+        """Write all of `data` or, if the process dies, none of it."""
+        filesystem, path = self._resolve()
+        if not self.is_local:
+            filesystem.pipe_file(path, data)
+            return
+        draft = Path(f"{path}.{uuid.uuid4().hex}.partial")
+        draft.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(data)
+            draft.replace(path)
+        except BaseException:
+            draft.unlink(missing_ok=True)
+            raise
+
+    def load(self, kind: Any) -> Any:
+        """The record of type `kind` that `save` wrote here."""
+        return records.decode(self.read(), kind)
+
+    def save(self, record: Any, kind: Any = None) -> None:
+        self.write(records.encode(record, kind))
+
+    @persistent
+    def remove(self) -> None:
+        filesystem, path = self._resolve()
+        if filesystem.exists(path):
+            filesystem.rm(path, recursive=True)
+
+    def move(self, target: Location) -> None:
+        filesystem, path = self._resolve()
+        there = target._resolve()[1]
+        if self.is_local:
+            filesystem.mv(path, there, recursive=True)
+            return
+        # Object storage has no folders to move, only the files below a prefix.
+        files = filesystem.find(path)
+        filesystem.copy(files, [there + name.removeprefix(path) for name in files])
+        filesystem.rm(files)
+
+    @persistent
+    def array(self) -> zarr.Array:
+        """The Zarr v3 array that lies here."""
+        return zarr.open_array(self.url, mode="r", zarr_format=3)
+
+
+def _state(about: dict[str, Any]) -> list[str]:
+    version = (about[key] for key in ("ETag", "etag", "mtime", "updated") if key in about)
+    return [str(about["size"]), str(next(version, ""))]
+
+
+def _digest(about: dict[str, Any]) -> int:
+    return int(records.fingerprint(about["name"], _state(about)), 16)
+
+
+def for_each(
+    action: Callable[[Item], Answer], items: Sequence[Item], *, is_local: bool
+) -> list[Answer]:
+    """Many small dealings with storage: in turn on a disk, side by side where each is a request."""
+    if is_local or len(items) < 2:
+        return [action(item) for item in items]
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+        return list(pool.map(action, items))
+
+
+@contextmanager
+def reaching(place: Location) -> Iterator[None]:
+    """Storage that refuses or does not answer becomes an `InputError` without secrets in it."""
+    try:
+        yield
+    except SrDaskError:
+        raise
+    except Exception as error:  # each storage library has errors of its own
+        if place.is_local and not isinstance(error, OSError):
+            raise
+        check = "its permissions" if place.is_local else "the address and your credentials"
+        raise InputError(f"{place} cannot be reached: {cause_of(error)}. Check {check}.") from None

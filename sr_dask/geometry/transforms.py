@@ -32,6 +32,7 @@ GENERATORS = np.array(
 """Small motions: shift, turn, zoom, stretch, shear and tilt. A model uses the first few."""
 
 MODEL_SIZES = {"translation": 2, "rigid": 3, "similarity": 4, "affine": 6, "homography": 8}
+ROUNDING = 1e-12  # of a coordinate: points nearer to each other than this are one
 
 
 def project(matrix: np.ndarray, xy: np.ndarray) -> np.ndarray:
@@ -80,14 +81,35 @@ def from_opencv(xy: np.ndarray) -> np.ndarray:
     return np.asarray(xy, float) + 0.5
 
 
+def determined(
+    model: str, points: np.ndarray, sigma: float, within: float, weights: np.ndarray | None = None
+) -> str:
+    """`model`, or the richest simpler one whose shape these points (n, 2) can tell.
+
+    Each is `sigma` off, and a turn or a stretch must come out `within` that many radians.
+    """
+    weights = np.ones(len(points)) if weights is None else weights / weights.max()
+    arms = (points - np.average(points, axis=0, weights=weights)) * np.sqrt(weights)[:, None]
+    levers = np.linalg.svd(arms, compute_uv=False) if np.isfinite(arms).all() else np.zeros(2)
+    axes = int(np.sum(levers * within > sigma))
+    richest = ("translation", "similarity", "affine" if len(points) < 4 else "homography")[axes]
+    return min(model, richest, key=MODEL_SIZES.__getitem__)
+
+
 def fit(
     model: str, source: np.ndarray, target: np.ndarray, weights: np.ndarray | None = None
 ) -> np.ndarray:
-    """The least-squares matrix of the named model that takes `source` points to `target`."""
+    """The least-squares matrix of the named model that takes `source` points to `target`.
+
+    Points that coincide or lie in a line would collapse it. They get a simpler model.
+    """
     weights = np.ones(len(source)) if weights is None else weights
     centres = [np.average(points, axis=0, weights=weights) for points in (source, target)]
     p, q = source - centres[0], target - centres[1]
     core = np.eye(3)
+    if model != "translation":
+        for points in (p, q):
+            model = determined(model, points, ROUNDING * np.abs(centres).max() + 1e-300, 1, weights)
     if model in ("rigid", "similarity"):
         z, w = p @ [1, 1j], q @ [1, 1j]
         turn = np.sum(weights * w * z.conj()) / max(np.sum(weights * abs(z) ** 2), 1e-30)

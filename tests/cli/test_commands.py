@@ -146,7 +146,12 @@ def test_an_output_that_holds_something_else_is_never_replaced(refused, frames, 
 
 @pytest.mark.parametrize(
     ("flags", "named"),
-    [(("--scale", 9), "--scale"), (("--scal", 2), "--scal"), (("--bounds", 1, 2, 1, 3), "area")],
+    [
+        (("--scale", 9), "--scale"),
+        (("--scal", 2), "--scal"),
+        (("--bounds", 1, 2, 1, 3), "area"),
+        (("--bounds", 1, 9, 5, 3), "first: 1 3 5 9"),
+    ],
 )
 def test_a_bad_option_is_named(refused, frames, out, flags, named):
     assert named in refused("run", frames, "-o", out, *flags)
@@ -291,3 +296,36 @@ def test_bounds_that_no_frame_sees_are_refused(command, frames, tmp_path, out):
     status, said = command(*words, TO_MAP.c, TO_MAP.f - 90, TO_MAP.c + 50, TO_MAP.f)
     assert (status, "No frame has a usable pixel" in said) == (2, True)
     assert command(*words, TO_MAP.c, TO_MAP.f - 90, TO_MAP.c + 250, TO_MAP.f)[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("broken", "named"),
+    [
+        ("registration.adjustment.bundle._gather", "The register stage failed in bundle.adjust"),
+        (
+            "pipeline.register.matching.describe",
+            "register stage failed in describe frames, task",
+        ),
+        ("pipeline.solve.stage.load_tile", "The solve stage failed in solve tiles: 4 of 4 failed"),
+    ],
+)
+def test_an_unforeseen_error_is_one_line_and_a_log(
+    command, frames, out, monkeypatch, broken, named
+):
+    with monkeypatch.context() as patch:
+        patch.setattr(f"sr_dask.{broken}", lambda *_, **__: 1 / 0)
+        status, said = command("run", frames, "-o", out, *QUICK, "--quiet")
+    assert (status, said.count("\n")) == (1, 1)
+    assert named in said and "ZeroDivisionError" in said and str(out / "error.log") in said
+    assert "Traceback (most recent call last)" in (out / "error.log").read_text()
+    assert command("run", frames, "-o", out, *QUICK)[0] == 0
+    assert not (out / "error.log").exists()
+
+
+def test_an_unforeseen_error_outside_a_run_is_one_line_too(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setattr("sr_dask.api.describe_store", lambda *_: 1 / 0)
+    status, said = command("info", tmp_path)
+    (log,) = tmp_path.glob("sr-dask-*.log")
+    assert (status, said.count("\n")) == (1, 1) and str(log) in said
+    assert "ZeroDivisionError" in log.read_text()

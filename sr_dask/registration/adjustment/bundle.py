@@ -24,6 +24,7 @@ LEAST_DAMPING, MOST_DAMPING = 10.0, 1e10  # for each squared frame radius of a s
 LENS_SIGMA = 0.05
 OUTLIER_SIGMAS = 2.5
 LEAST_ERROR_PX = 0.01
+MOST_LOG_ZOOM, MOST_SKEW = 7.0, 0.95  # of a frame against its prior. A skew of 1 is a line
 TIES_AT_ONCE = 50_000
 
 
@@ -96,11 +97,13 @@ def adjust(
             step = _solve(normal, gradient, damping)
             # Stepping in these terms keeps a frame's shape while it moves a long way.
             moved = away + (slopes @ step[: count * size].reshape(count, size, 1))[..., 0]
-            trial = np.linalg.solve(expected, composed(moved))
-            trial_lenses = lenses + step[count * size :].reshape(-1, 2)
-            trial_lenses[-1] = 0
-            errors = [_errors(ties, trial, trial_lenses[cameras]) for ties in groups]
-            gain = cost - _cost(errors, weights, moved * firmness, trial_lenses)
+            gain = -np.inf
+            if _keep_their_area(moved):
+                trial = np.linalg.solve(expected, composed(moved))
+                trial_lenses = lenses + step[count * size :].reshape(-1, 2)
+                trial_lenses[-1] = 0
+                errors = [_errors(ties, trial, trial_lenses[cameras]) for ties in groups]
+                gain = cost - _cost(errors, weights, moved * firmness, trial_lenses)
             if gain >= 0 or damping > MOST_DAMPING:
                 break
             damping = max(10 * damping, LEAST_DAMPING)
@@ -123,6 +126,13 @@ def adjust(
         )
     ]
     return Adjusted(placements, np.array(link_errors))
+
+
+def _keep_their_area(deviations: np.ndarray) -> bool:
+    """Whether no frame has shrunk to a point or a line, or turned over."""
+    zooms, skews = deviations[:, 3], np.hypot(*deviations[:, 4:6].T)
+    is_finite = np.isfinite(deviations).all()
+    return bool(is_finite and np.abs(zooms).max() < MOST_LOG_ZOOM and skews.max() < MOST_SKEW)
 
 
 def _gather(start: Sequence[Placement], units: np.ndarray, links: Sequence[Link]) -> list[_Ties]:

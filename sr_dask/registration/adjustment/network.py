@@ -20,6 +20,7 @@ from sr_dask.registration.adjustment.bundle import (
     adjust,
     deviation,
 )
+from sr_dask.registration.adjustment.support import condensed, held, supported
 from sr_dask.registration.matching.links import Link, misfits
 
 MODEL_TOLERANCE = 1.15  # a simpler model wins if its variance is within this of the best
@@ -205,7 +206,8 @@ def _adjusted(
 ) -> Network:
     row = {k: n for n, k in enumerate(start)}
     prior = Prior(np.array([expected[k] for k in row]), np.array([sigmas[k] for k in row]))
-    renumbered = [replace(link, a=row[link.a], b=row[link.b]) for link in links]
+    prior = held(model, list(row), links, prior)
+    renumbered = [replace(condensed(link, model), a=row[link.a], b=row[link.b]) for link in links]
     camera = np.array([cameras.get(k, -1) for k in row])
     done = adjust(list(start.values()), renumbered, prior, MODEL_SIZES[model], camera, iterations)
     return Network(
@@ -240,5 +242,5 @@ def _chained(
     for k, parent in zip(order[1:].tolist(), parents[order[1:]].tolist(), strict=True):
         ties = by_pair[min(k, parent), max(k, parent)].ties
         source, target = (ties.a, ties.b) if k < parent else (ties.b, ties.a)
-        matrices[k] = matrices[parent] @ fit(simple, source, target)
+        matrices[k] = matrices[parent] @ fit(supported(simple, source, [ties]), source, target)
     return {k: Placement(shapes[k], matrices[k]) for k in sorted(matrices)}

@@ -11,9 +11,10 @@ import numpy as np
 from scipy.linalg import expm
 
 from sr_dask.geometry.grid import Window
-from sr_dask.geometry.transforms import GENERATORS, MODEL_SIZES, centring, project, zoom
+from sr_dask.geometry.transforms import GENERATORS, MODEL_SIZES, centring, determined, project, zoom
 from sr_dask.imaging.filters import band_pass, erode, reduce, robust_sigma
 from sr_dask.imaging.sampling import inside, look_up, sample
+from sr_dask.registration.matching.features import is_plausible
 from sr_dask.registration.matching.links import Link
 from sr_dask.registration.matching.overlaps import compare_brightness
 from sr_dask.registration.matching.preview import Preview
@@ -26,6 +27,7 @@ MOST_STEPS = 20  # a level
 SETTLED_PX = 2e-3
 OUTLIER_SIGMAS = 3.0
 MIN_CORRELATION = 0.5
+LEAST_SPREAD_PX = 4.0  # the standard deviation of unmasked pixels along an axis, to show a shape
 MIN_OVERLAP = 0.25
 TIE_SIGMA_PX = 0.05
 NEIGHBOURS = 6  # later frames that each is measured against, when constrained
@@ -66,6 +68,8 @@ def link_directly(
         return None
     points = Window.of(a.grey.shape).lattice(7)
     points = points[inside(project(matrices[0], points).T, b.grey.shape, 0)]
+    if not len(points):
+        return None
     source = np.tile(points * a.reduction, (len(matrices), 1))
     target = np.concatenate([project(out_of_b @ matrix, points) for matrix in matrices])
     covariance = np.tile(np.eye(2) * (TIE_SIGMA_PX * a.reduction) ** 2, (len(source), 1, 1))
@@ -76,6 +80,8 @@ def link_directly(
 def align(a: np.ndarray, b: np.ndarray, model: str, start: np.ndarray) -> np.ndarray | None:
     """The matrix from `a` to `b` (NaN where masked), refined from `start`; None if none fits."""
     matrix, correlation = start, 0.0
+    for usable in (np.argwhere(np.isfinite(image)) for image in (a, b)):
+        model = determined(model, usable, LEAST_SPREAD_PX * len(usable) ** 0.5, 1)
     octaves = max(int(np.log2(min(*a.shape, *b.shape) / COARSEST_PX)), 0)
     for factor in (2**octave for octave in range(octaves, -1, -1)):
         # The coarsest level has too few pixels for more than a shift and a turn.
@@ -83,6 +89,8 @@ def align(a: np.ndarray, b: np.ndarray, model: str, start: np.ndarray) -> np.nda
         small = zoom(1 / factor) @ matrix @ zoom(factor)
         small, correlation = _refine(reduce(a, factor), reduce(b, factor), size, small)
         matrix = zoom(factor) @ small @ zoom(1 / factor)
+        if not all(is_plausible(matrix, corner) for corner in Window.of(a.shape).outline(1)):
+            return None
     return matrix if correlation > MIN_CORRELATION else None
 
 
@@ -116,6 +124,8 @@ def _refine(
         correlation, residual = float(own @ other / (own @ own)), own - other
         tolerated = OUTLIER_SIGMAS * robust_sigma(residual) + 0.1 * own.std()
         weighted = rows / (1 + (residual / tolerated) ** 2)[:, None]
+        if not np.isfinite(weighted).all():
+            return matrix, 0.0
         step = np.linalg.lstsq(weighted.T @ rows, weighted.T @ residual, rcond=1e-6)[0]
         matrix = matrix @ expm(np.tensordot(step.clip(-0.2, 0.2), moves, 1))
         if np.abs(step).max() < SETTLED_PX * unit[0, 0]:

@@ -96,10 +96,10 @@ def _estimate(
     source, target = source[inliers.ravel() > 0], target[inliers.ravel() > 0]
     if len(source) < 3 * MIN_INLIERS:  # too few to trust a perspective away from them
         matrix = fit("affine", source, target)
-    return matrix if _is_plausible(matrix, source.mean(axis=0)) else None
+    return matrix if is_plausible(matrix, source.mean(axis=0)) else None
 
 
-def _is_plausible(matrix: np.ndarray, at: np.ndarray) -> bool:
+def is_plausible(matrix: np.ndarray, at: np.ndarray) -> bool:
     steps = jacobian(lambda xy: project(matrix, xy), at)
     if not np.isfinite(steps).all() or np.linalg.det(steps) <= 0:
         return False

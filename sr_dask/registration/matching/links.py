@@ -18,6 +18,7 @@ AGREEMENT_PX = 2.0  # preview px within which ties must follow one motion
 MIN_TIES = 4
 MIN_AGREEING = 0.12  # of the patches tried. Chance matches are rarer, and scatter
 CONVINCING = 0.5  # of the patches tried: no need to try another start
+LEAST_AREA = 0.25  # that a correction leaves of a frame. Less is a fit to ties in a line
 FEW_FEATURES = 200
 SETTLED_PX = 0.4  # ties measured from a guess this far off are measured again
 
@@ -122,14 +123,14 @@ def _undone(start: PointMap, ties: Ties) -> np.ndarray:
     """The points of the first image that `start` takes to `ties.b`."""
     here = start(ties.a)
     jacobian = np.stack([start(ties.a + step) - here for step in np.eye(2)], axis=-1)
-    return ties.a + np.linalg.solve(jacobian, (ties.b - here)[..., None])[..., 0]
+    return ties.a + (np.linalg.pinv(np.nan_to_num(jacobian)) @ (ties.b - here)[..., None])[..., 0]
 
 
 def _common_motion(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     spans = np.linalg.svd(source - source.mean(axis=0), compute_uv=False) / np.sqrt(len(source))
     if len(source) >= 12 and spans[-1] > 8:
         matrix, _ = cv2.estimateAffine2D(source, target, ransacReprojThreshold=AGREEMENT_PX / 2)
-        if matrix is not None:
+        if matrix is not None and np.linalg.det(matrix[:, :2]) > LEAST_AREA:
             return np.vstack([matrix, [0, 0, 1]])
     return fit("translation", np.zeros((1, 2)), np.median(target - source, axis=0)[None])
 

@@ -55,6 +55,7 @@ class ChunkedArray:
     fill: float
     compressor: tuple[bytes, int, int, int]
     has_checksum: bool
+    axes: tuple[str, ...] = ()
 
     @classmethod
     def at(cls, location: Location) -> ChunkedArray:
@@ -72,6 +73,7 @@ class ChunkedArray:
             float(metadata["fill_value"]),
             (packing["cname"].encode(), packing["clevel"], blosc.SHUFFLE, packing["blocksize"]),
             "crc32c" in codecs,
+            tuple(metadata.get("dimension_names") or ()),
         )
 
     def read(self, index: Sequence[int], window: Window) -> np.ndarray:

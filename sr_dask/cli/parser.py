@@ -58,15 +58,17 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("result", metavar="OUT.zarr")
     export.add_argument("target", metavar="OUT.tif|OUT.png|OUT.mp4")
     export.add_argument(
-        "--layer", metavar="image|uncertainty|coverage", help="what to write (default: image)"
+        "--layer", metavar="image|uncertainty|coverage|age", help="what to write (default: image)"
     )
     export.add_argument(
         "--dtype",
         metavar="float32|uint16|int16|uint8",
         help="the type of the values (default: the layer's own, or uint8 in a PNG)",
     )
-    export.add_argument("--time", type=int, metavar="FRAME", help="the moment of a sequence")
-    export.add_argument("--fps", type=float, metavar="RATE", help="of a video (default: 25)")
+    export.add_argument("--time", metavar="DATE|FRAME", help="the moment of a sequence")
+    export.add_argument(
+        "--fps", type=float, metavar="RATE", help="of a video (default: 25, or 2 dates)"
+    )
     export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
 
     measure = command("measure-blur", "measure the camera's blur on a small point or a sharp edge")

@@ -6,7 +6,9 @@ import os
 import tempfile
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import date
 from pathlib import Path
 
 import fsspec
@@ -20,8 +22,9 @@ from sr_dask.chunks import ChunkedArray
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Window
 from sr_dask.mosaic.display import shown_bands, stretched, value_range
-from sr_dask.mosaic.result import Result, load_summary
-from sr_dask.mosaic.store import LAYERS, read_bands
+from sr_dask.mosaic.layers import LAYERS, moments_of
+from sr_dask.mosaic.result import Result, check_has, load_summary
+from sr_dask.mosaic.store import read_bands
 from sr_dask.mosaic.summary import Summary
 from sr_dask.mosaic.video import VIDEO_CODECS, check_video, write_video
 from sr_dask.storage.location import Location, reaching
@@ -39,18 +42,18 @@ def export(
     *,
     layer: str = "image",
     dtype: str | None = None,
-    time: int | None = None,
+    time: int | str | date | None = None,
     fps: float | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write a layer of a result as a Cloud Optimized GeoTIFF (.tif) or a picture (.png).
 
-    `layer` is "image", "uncertainty" or "coverage". `dtype` is "float32", "uint16", "int16" or
+    `layer` is "image", or another of the result's. `dtype` is "float32", "uint16", "int16" or
     "uint8"; by default a GeoTIFF has the layer's own type and a PNG has uint8. `target` is a path
     or an fsspec URL, and appears whole or not at all.
 
     A sequence is written as a video (.mp4, .mkv or .avi) of `fps` frames a second, or at the one
-    `time` as a picture.
+    `time` as a picture: a date, or for `--method dynamic` the index of a frame.
     """
     source = Location.of(result.path if isinstance(result, Result) else result)
     place = Location.of(target)
@@ -83,7 +86,9 @@ def export(
         made = Path(scratch, f"made{suffix}")
         if suffix in VIDEO_CODECS:
             is_bytes = stored.natural_type == "uint8"
-            write_video(stored.array, shown_bands(stored.names), made, fps, is_bytes=is_bytes)
+            captions = [str(when) for when in _moments(source) if isinstance(when, date)]
+            bands = shown_bands(stored.names)
+            write_video(stored.array, bands, made, fps, captions, is_bytes=is_bytes)
         elif suffix == ".png":
             _write_png(stored, made, dtype or "uint8")
         else:
@@ -96,19 +101,32 @@ def export(
                 filesystem.put_file(str(made), path)
 
 
-def _moment(result: Location, array: ChunkedArray, time: int | None) -> int | None:
+def _moments(result: Location) -> list[int] | list[date]:
+    axis = (result / "time").array()
+    return moments_of(np.asarray(axis[:]), axis.attrs)
+
+
+def _moment(result: Location, array: ChunkedArray, time: int | str | date | None) -> int | None:
     """The place of `time` along a sequence's time axis."""
-    if len(array.shape) < 4:
+    if "time" not in array.axes:
         if time is not None:
             raise InputError(f"This layer of {result} has no time axis. Leave --time out.")
         return None
-    times = np.asarray((result / "time").array()[:]).tolist()
-    if time not in times:
-        raise InputError(
-            f"{result} is a sequence of {len(times)} frames, from {times[0]} to {times[-1]}. "
-            "Name one of them with --time, or export to an .mp4 name."
-        )
-    return int(times.index(time))
+    moments, asked, hint = _moments(result), str(time).strip(), ""
+    days = [when for when in moments if isinstance(when, date)]
+    with suppress(ValueError):
+        if not days:
+            return [*moments].index(int(asked))
+        day = date.fromisoformat(asked[:10])
+        nearest = min(days, key=lambda own: abs(own - day))
+        if nearest == day:
+            return days.index(day)
+        hint = f"It has no {day}; the nearest is {nearest}. "
+    raise InputError(
+        f"{result} is a sequence of {len(moments)} {'dates' if days else 'frames'}, from "
+        f"{moments[0]} to {moments[-1]}. {hint}"
+        "Name one of them with --time, or export to an .mp4 name."
+    )
 
 
 def _scratch(target: Location) -> tempfile.TemporaryDirectory[str]:
@@ -135,8 +153,9 @@ class _Layer:
 
     @classmethod
     def of(cls, result: Location, name: str, summary: Summary) -> _Layer:
-        kind = {"image": summary.input_type, "uncertainty": "float32", "coverage": "uint16"}[name]
-        names = (name,) if name == "coverage" else summary.band_names
+        kind = summary.input_type if name == "image" else LAYERS[name].dtype
+        names = summary.band_names if "band" in LAYERS[name].axes else (name,)
+        check_has(result, name)
         return cls(ChunkedArray.at(result / name), names, np.dtype(kind))
 
     def read(self, bands: tuple[int, ...], window: Window) -> np.ndarray:

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from sr_dask.geometry.grid import Grid, Window
-from sr_dask.mosaic.store import LAYERS, OVERVIEW_CHUNK_PX, Draft, path_of
+from sr_dask.mosaic.store import OVERVIEW_CHUNK_PX, Draft, path_of
 
 
 def chunks_over(tiles: Iterable[Window], factor: int, level: Grid) -> list[Window]:
@@ -24,7 +24,7 @@ def chunks_over(tiles: Iterable[Window], factor: int, level: Grid) -> list[Windo
 
 def write_overview(draft: Draft, factor: int, chunk: Window) -> None:
     """One plane at a time, so that memory does not grow with the bands."""
-    for name in LAYERS:
+    for name in draft.layers:
         source, target = draft[path_of(name, factor // 2)], draft[path_of(name, factor)]
         below = chunk.scaled(2) & Window.of(source.shape)
         for plane in np.ndindex(source.shape[:-2]):

@@ -17,6 +17,7 @@ from sr_dask.geometry.grid import Window
 from sr_dask.geometry.maps import FrameMap
 from sr_dask.geometry.transforms import zoom
 from sr_dask.mosaic.fields import read_field
+from sr_dask.mosaic.layers import LAYERS
 from sr_dask.mosaic.summary import SUMMARY, Summary
 from sr_dask.registration.alignment import Alignment
 from sr_dask.storage.location import Location
@@ -34,6 +35,11 @@ def load_summary(location: Location) -> Summary:
             f"{location} is unfinished. Run the same sr-dask run again, without any --until."
         )
     return (location / SUMMARY).load(Summary)
+
+
+def check_has(result: Location, layer: str) -> None:
+    if not (result / layer / "zarr.json").exists():
+        raise InputError(f"{result} has no {layer}. That takes a run with {LAYERS[layer].flag}.")
 
 
 class Result:
@@ -58,7 +64,8 @@ class Result:
     def image(self) -> xr.DataArray:
         """(band, y, x), float32 in the input's units, NaN where nothing was seen.
 
-        A sequence is (time, band, y, x), and its times are the indices of the input frames.
+        A sequence is (time, band, y, x). Its times are dates, or for the dynamic method the
+        indices of the input frames.
         """
         return self._dataset["image"]
 
@@ -71,6 +78,14 @@ class Result:
     def coverage(self) -> xr.DataArray:
         """(y, x): how many frames see each pixel unmasked."""
         return self._dataset["coverage"]
+
+    @property
+    def age(self) -> xr.DataArray | None:
+        """(y, x), or (time, y, x): the days between the wanted date and the nearest clear look.
+
+        None unless a date was asked for, of frames that have dates.
+        """
+        return self._dataset.get("age")
 
     @property
     def crs(self) -> str | None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
+from datetime import date
 from itertools import product
 from typing import Any
 
@@ -17,11 +18,11 @@ import zarr
 from sr_dask.chunks import COMPACT, ChunkedArray, describe_array
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.mosaic import geozarr
+from sr_dask.mosaic.layers import LAYERS, time_axis
 from sr_dask.storage.location import Location, for_each
 from sr_dask.storage.retrying import persistent
 from sr_dask.storage.stamps import Stamp, write_stamp
 
-LAYERS = ("image", "uncertainty", "coverage")
 MEMBERS = (*LAYERS, "time", "band", "y", "x", "spatial_ref", "overviews")
 DRAFT = "work/arrays.json"
 NAN_FILL = "AAAAAAAA+H8="  # xarray keeps a float _FillValue as a base64 double
@@ -48,26 +49,37 @@ class Draft:
     def __init__(self, location: Location) -> None:
         self._location, self._nodes = location, json.loads((location / DRAFT).read())
 
+    @property
+    def layers(self) -> list[str]:
+        return [name for name in LAYERS if name in self._nodes]
+
     def __getitem__(self, path: str) -> ChunkedArray:
         return ChunkedArray.described(self._location / path, self._nodes[path])
 
 
 @persistent
 def create_arrays(
-    output: Location, grid: Grid, band_names: Sequence[str], chunk: int, moments: Sequence[int] = ()
+    output: Location,
+    grid: Grid,
+    band_names: Sequence[str],
+    chunk: int,
+    moments: Sequence[int] | Sequence[date] = (),
+    extras: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> None:
     """Draft the empty layers, with a chunk for each band of each tile, and their overviews.
 
-    A sequence has a time axis too, whose values are the frame indices `moments`.
+    A series has a time axis too, of `moments`: dates, or the indices of frames. `extras` names the
+    optional layers to add, and holds any further attributes of a layer.
     """
-    leading = {"time": np.array(moments)} if moments else {}  # the image's axes before y and x
+    times, about_times = time_axis(moments)
+    leading = {"time": times} if moments else {}  # the image's axes before y and x
     leading["band"] = np.arange(1, len(band_names) + 1)
     grids, nodes, values = levels(grid), {}, {}
     for factor, level in grids.items():
         side = chunk if factor == 1 else OVERVIEW_CHUNK_PX
-        for name, node in _layers(level, leading, band_names, side).items():
+        for name, node in _layers(level, leading, band_names, side, extras or {}).items():
             nodes[path_of(name, factor)] = node
-        described = geozarr.coordinate_attributes(level)
+        described = {**geozarr.coordinate_attributes(level), "time": about_times}
         for name, along in _coordinates(level, leading).items():
             values[path_of(name, factor)] = along
             nodes[path_of(name, factor)] = describe_array(
@@ -92,28 +104,33 @@ def _group(attributes: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _layers(
-    grid: Grid, leading: Mapping[str, np.ndarray], band_names: Sequence[str], chunk: int
+    grid: Grid,
+    leading: Mapping[str, np.ndarray],
+    band_names: Sequence[str],
+    chunk: int,
+    extras: Mapping[str, Mapping[str, Any]],
 ) -> dict[str, dict[str, Any]]:
-    placed, chunks = geozarr.array_attributes(grid), [min(side, chunk) for side in grid.shape]
-    image = describe_array(
-        shape=(*map(len, leading.values()), *grid.shape),
-        chunks=(*[1] * len(leading), *chunks),
-        dtype="float32",
-        fill_value=np.nan,
-        compressors=COMPACT,
-        dimension_names=(*leading, "y", "x"),
-        attributes={**placed, "_FillValue": NAN_FILL, "long_name": list(band_names)},
-    )
-    coverage = describe_array(
-        shape=grid.shape,
-        chunks=tuple(chunks),
-        dtype="uint16",
-        fill_value=0,
-        compressors=COMPACT,
-        dimension_names=("y", "x"),
-        attributes={**placed, "long_name": "frames that see the pixel"},
-    )
-    return {"image": image, "uncertainty": image, "coverage": coverage}
+    nodes = {}
+    for name, kind in LAYERS.items():
+        if kind.flag and name not in extras:
+            continue
+        axes, is_float = [axis for axis in kind.axes if axis in leading], kind.dtype == "float32"
+        nodes[name] = describe_array(
+            shape=(*(len(leading[axis]) for axis in axes), *grid.shape),
+            chunks=(*[1] * len(axes), *(min(side, chunk) for side in grid.shape)),
+            dtype=kind.dtype,
+            fill_value=np.nan if is_float else 0,
+            compressors=COMPACT,
+            dimension_names=(*axes, "y", "x"),
+            attributes={
+                **geozarr.array_attributes(grid),
+                **({"_FillValue": NAN_FILL} if is_float else {}),
+                "long_name": list(band_names),
+                **kind.attributes,
+                **extras.get(name, {}),
+            },
+        )
+    return nodes
 
 
 def _coordinates(grid: Grid, leading: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -160,9 +177,9 @@ def read_bands(
 
     A sequence is read at place `moment` along its time axis, by default the middle.
     """
-    if len(array.shape) == 2:
-        return array.read([], window)[None]
-    when = [array.shape[0] // 2 if moment is None else moment] * (len(array.shape) - 3)
+    when = [array.shape[0] // 2 if moment is None else moment] * ("time" in array.axes)
+    if "band" not in array.axes:
+        return array.read(when, window)[None]
     return np.stack([array.read([*when, band], window) for band in bands])
 
 

@@ -7,6 +7,7 @@ from fractions import Fraction
 from importlib.util import find_spec
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from sr_dask.chunks import ChunkedArray
@@ -20,6 +21,10 @@ H264 = ("libx264", "yuv420p", {"crf": "14"})  # plays anywhere, and keeps the de
 LOSSLESS = ("ffv1", "bgr0", {"level": "3"})
 VIDEO_CODECS = {".mp4": H264, ".mkv": LOSSLESS, ".avi": LOSSLESS}
 DEFAULT_FPS, FPS_RANGE = 25, (0.01, 1000)
+DATES_FPS = 2  # slow enough to read each date
+STRIPS_ACROSS, LEAST_STRIP_PX = 24, 16  # the height of the strip that shows the date
+DATE_ASPECT = 6  # the room that a date needs, in heights of its strip
+FONT_PX = 40  # of a strip that holds OpenCV's font at size 1
 MOST_SIDE_PX = 8192
 RANGE_MOMENTS = 5  # that set black and white for the whole video, so that it does not flicker
 
@@ -28,10 +33,10 @@ def check_video(
     target: Location, array: ChunkedArray, fps: float | None, *, has_picture_options: bool
 ) -> None:
     rows, columns = array.shape[-2:]
-    if len(array.shape) < 4:
+    if "time" not in array.axes:
         raise InputError(
             f"{target} is a video, but the layer has no time axis. "
-            "Run with --method dynamic, or export to a .tif or .png name."
+            "Run with --each-date or --method dynamic, or export to a .tif or .png name."
         )
     if has_picture_options:
         raise InputError(f"{target} is a video: --time and --dtype are for pictures only.")
@@ -47,15 +52,26 @@ def check_video(
 
 
 def write_video(
-    array: ChunkedArray, bands: Sequence[int], path: Path, fps: float | None, *, is_bytes: bool
+    array: ChunkedArray,
+    bands: Sequence[int],
+    path: Path,
+    fps: float | None,
+    dates: Sequence[str],
+    *,
+    is_bytes: bool,
 ) -> None:
-    """Values are stretched to 8 bits unless they came from bytes. What is not seen is black."""
+    """Values are stretched to 8 bits unless they came from bytes. What is not seen is black.
+
+    Each of `dates`, if there are any, is written on a strip below its picture.
+    """
     import av
 
     whole, (codec, pixel_format, options) = Window.of(array.shape), VIDEO_CODECS[path.suffix]
     low, high = (0, 255) if is_bytes else _range(array, bands)
-    rows, columns = whole.aligned(2 if pixel_format == "yuv420p" else 1).shape
-    rate = Fraction(fps or DEFAULT_FPS).limit_denominator(1001)
+    strip = max(whole.x1 // STRIPS_ACROSS, LEAST_STRIP_PX) if dates else 0
+    frame = Window(0, 0, max(whole.x1, DATE_ASPECT * strip), whole.y1 + strip)
+    rows, columns = frame.aligned(2 if pixel_format == "yuv420p" else 1).shape
+    rate = Fraction(fps or (DATES_FPS if dates else DEFAULT_FPS)).limit_denominator(1001)
     with av.open(str(path), "w") as container:
         stream = container.add_stream(codec, rate, options)
         assert isinstance(stream, av.VideoStream)
@@ -65,6 +81,12 @@ def write_video(
             picture = np.zeros((rows, columns, 3), np.uint8)
             levels = stretched(read_bands(array, bands, whole, moment), low, high)
             picture[whole.slices] = np.moveaxis(levels, 0, -1)
+            if dates:
+                corner, size = (strip // 4, whole.y1 + strip * 3 // 4), strip / FONT_PX
+                font, white = cv2.FONT_HERSHEY_SIMPLEX, (255, 255, 255)
+                cv2.putText(
+                    picture, dates[moment], corner, font, size, white, 1 + strip // 32, cv2.LINE_AA
+                )
             container.mux(stream.encode(av.VideoFrame.from_ndarray(picture, "rgb24")))
         container.mux(stream.encode())
 

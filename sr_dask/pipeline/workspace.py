@@ -24,6 +24,9 @@ from sr_dask.storage.records import fingerprint
 from sr_dask.storage.stamps import Stamp, read_stamp, write_group, write_stamp
 from sr_dask.storage.text import some_of
 
+# Raise one when its stage comes to give other values. A run that an older release began then
+# does that stage anew, as its tiles would not meet those of today.
+REVISIONS = {"calibrate": "-2", "solve": "-2"}
 # Left by a run that was killed as it began.
 TORN_STAMP = re.compile(r"(zarr|lease)\.json\.[0-9a-f]{32}\.partial|lease\.json")
 
@@ -113,7 +116,7 @@ class Workspace:
         return self.before is not None and self.before.fingerprints == self.fingerprints
 
     def folder_name(self, stage: str) -> str:
-        return f"work/{stage}-{self.fingerprints[stage]}"
+        return f"work/{stage}-{self.fingerprints[stage]}{REVISIONS.get(stage, '')}"
 
     def folder(self, stage: str) -> Location:
         return self.output / self.folder_name(stage)

@@ -10,7 +10,7 @@ import numpy as np
 from sr_dask.cluster.runner import Cluster
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.mosaic.display import shown_bands
-from sr_dask.mosaic.store import LAYERS, Draft, levels, path_of, read_bands
+from sr_dask.mosaic.store import Draft, levels, path_of, read_bands
 from sr_dask.pipeline.solve.plan import LayerPlan, Plan
 from sr_dask.reconstruction.views import View
 from sr_dask.report.pictures import MAP_PX, Crop, Maps, draw_crop, draw_maps
@@ -83,7 +83,8 @@ def _maps(job: _MapsJob) -> Maps:
     factor, level = next(item for item in levels(job.grid).items() if max(item[1].shape) <= MAP_PX)
     draft = Draft(job.draft)
     image, uncertainty, coverage = (
-        read_bands(draft[path_of(name, factor)], job.bands, level.window) for name in LAYERS
+        read_bands(draft[path_of(name, factor)], job.bands, level.window)
+        for name in ("image", "uncertainty", "coverage")
     )
     return draw_maps(image, uncertainty, coverage[0], factor, job.grid.window)
 

@@ -1,0 +1,52 @@
+"""The arrays that a result can hold, and the axes that they have before y and x."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+EPOCH = date(1970, 1, 1)
+DATE_AXIS = {"units": f"days since {EPOCH}", "calendar": "proleptic_gregorian"}
+
+
+@dataclass(frozen=True)
+class LayerKind:
+    """`axes` come before y and x, "time" only in a series. Unseen is NaN, or 0 in a count.
+
+    A layer with a `flag` is only in the results of runs that were given it.
+    """
+
+    axes: tuple[str, ...]
+    dtype: str = "float32"
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    flag: str = ""
+
+
+LAYERS = {
+    "image": LayerKind(("time", "band")),
+    "uncertainty": LayerKind(("time", "band")),
+    "coverage": LayerKind((), "uint16", {"long_name": "frames that see the pixel"}),
+    # With units of days, xarray would make time spans of it, which no raster format holds.
+    "age": LayerKind(
+        ("time",),
+        attributes={"long_name": "days to the nearest clear look"},
+        flag="--as-of or --each-date, on frames with dates",
+    ),
+}
+
+
+def time_axis(moments: Sequence[int] | Sequence[date]) -> tuple[np.ndarray, dict[str, str]]:
+    """The stored values and attributes for the indices of frames, or for dates."""
+    days = [(moment - EPOCH).days for moment in moments if isinstance(moment, date)]
+    return np.array(days or moments), {**DATE_AXIS, "standard_name": "time"} if days else {}
+
+
+def moments_of(values: np.ndarray, attributes: Mapping[str, Any]) -> list[int] | list[date]:
+    """The inverse of `time_axis`."""
+    if "units" not in attributes:
+        return list(values.tolist())
+    return [date.fromordinal(EPOCH.toordinal() + days) for days in values.tolist()]

@@ -71,6 +71,9 @@ class Window:
         x, y = outer.x0, outer.y0
         return Window(self.x0 - x, self.y0 - y, self.x1 - x, self.y1 - y)
 
+    def moved(self, x: int, y: int) -> Window:
+        return Window(self.x0 + x, self.y0 + y, self.x1 + x, self.y1 + y)
+
     def __and__(self, other: Window) -> Window:
         x0, y0 = max(self.x0, other.x0), max(self.y0, other.y0)
         return Window(x0, y0, max(min(self.x1, other.x1), x0), max(min(self.y1, other.y1), y0))
@@ -96,6 +99,10 @@ class Window:
             for y in range(whole.y0, whole.y1, size)
             for x in range(whole.x0, whole.x1, size)
         ]
+
+    def blocks(self, size: int) -> list[Window]:
+        """The same, with the lattice through this window's own corner."""
+        return [part.moved(self.x0, self.y0) for part in Window.of(self.shape).split(size)]
 
 
 @dataclass(frozen=True)

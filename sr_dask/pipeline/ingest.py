@@ -170,7 +170,7 @@ def _copy(job: _CopyJob) -> list[Copied]:
 
 def _survey(job: _CopyJob) -> list[Copied]:
     assert isinstance(job.given.source, CubeFrames)
-    return _accepted([survey(job.given.source)], job)
+    return _accepted([survey(job.given.source, job.frames[0])], job)
 
 
 def _accepted(records: list[Copied], job: _CopyJob) -> list[Copied]:

@@ -14,7 +14,7 @@ from sr_dask.archive.cubes.slabs import read_frame
 from sr_dask.archive.cubes.variables import Variable, role_of
 from sr_dask.archive.frames.choices import Choices, numbered_bands
 from sr_dask.archive.frames.fill import Fill
-from sr_dask.archive.frames.frame import Block, Frame, UnreadableError
+from sr_dask.archive.frames.frame import Block, Frame, Parts, UnreadableError
 from sr_dask.archive.frames.layers import layers_of
 from sr_dask.archive.frames.limits import check_count, check_size
 from sr_dask.archive.frames.masks import MaskRule, frame_to_mask, product_rule, usable_under
@@ -58,12 +58,13 @@ class Layout:
             found.update(zip(own, _read(arrays, own, time, window, self.frame), strict=True))
         return np.stack([found[plane] for plane in planes])
 
-    def surveyed(self, arrays: Arrays, time: int, layer: int) -> Fill:
-        """The layer's fill in one frame."""
+    def surveyed(self, arrays: Arrays, time: int, layer: int, part: Window) -> Fill:
+        """The layer's fill in a part of one frame."""
         if not self.frame.stated:
             return self.fills[layer]
-        shape = self.frame.layers[layer].grid.shape
-        return self.fills[layer].surveyed(lambda w: self.stored(arrays, time, layer, w), shape)
+        return self.fills[layer].surveyed(
+            lambda w: self.stored(arrays, time, layer, w.moved(part.x0, part.y0)), part.shape
+        )
 
     def read(
         self, arrays: Arrays, time: int, layer: int, window: Window, fill: Fill
@@ -98,11 +99,12 @@ class Cube:
             for time, date in zip(self.times, self.dates, strict=True)
         ]
 
-    def blocks(self, arrays: Arrays, size: int) -> Iterator[Block]:
+    def blocks(self, arrays: Arrays, size: int, parts: Parts | None = None) -> Iterator[Block]:
         for n, time in enumerate(self.times):
             for number, layer in enumerate(self.layout.frame.layers):
-                fill = self.layout.surveyed(arrays, time, number)
-                for window in layer.grid.window.split(size):
+                part = parts[n][number] if parts else layer.grid.window
+                fill = self.layout.surveyed(arrays, time, number, part)
+                for window in part.blocks(size):
                     yield Block(
                         n, number, window, *self.layout.read(arrays, time, number, window, fill)
                     )

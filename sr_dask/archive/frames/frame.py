@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -42,6 +42,24 @@ class Layer:
 
 
 @dataclass(frozen=True)
+class Cut:
+    """How a frame was cut to an area: a window of each layer, in the pixels of its file.
+
+    `layers` and `stated` are the whole frame's. A frame outside the area has no windows. `corners`
+    says where each window begins in pixels that are read in place, and were not copied.
+    """
+
+    windows: tuple[Window, ...]
+    layers: tuple[Layer, ...]
+    stated: Grid | None
+    corners: tuple[tuple[int, int], ...] = ()
+
+
+Parts = Sequence[Sequence[Window]]
+"""What to read of a source: for each of its frames, a window of each layer, which may be empty."""
+
+
+@dataclass(frozen=True)
 class Frame:
     """One image of the ground.
 
@@ -50,6 +68,7 @@ class Frame:
     The first layer has the finest pixels, and they are the frame's coordinates. `control` holds
     rows (x, y, map x, map y) where `stated` only approximates GCPs or RPCs. A frame with a `fault`
     could not be read: it has no pixels, and only keeps the frames after it at their indices.
+    With a `cut`, the frame is only a part of its file, and all else describes that part.
     """
 
     name: str
@@ -68,10 +87,34 @@ class Frame:
     fault: str = ""
     in_cube: InCube | None = None
     is_whole: bool = False  # no pixel is masked, so its mask need not be read
+    cut: Cut | None = None
 
     @property
     def shape(self) -> Shape:
         return self.layers[0].grid.shape
+
+    @property
+    def uncut(self) -> Frame:
+        """The frame as its file has it."""
+        cut = self.cut
+        return replace(self, layers=cut.layers, stated=cut.stated, cut=None) if cut else self
+
+    @property
+    def is_outside(self) -> bool:
+        return self.cut is not None and not self.cut.windows
+
+    @property
+    def parts(self) -> tuple[Window, ...]:
+        """What is read of each layer, in the pixels of its file."""
+        if self.cut is None:
+            return tuple(layer.grid.window for layer in self.layers)
+        return self.cut.windows or (Window(0, 0, 0, 0),) * len(self.layers)
+
+    def in_store(self, layer: int, window: Window) -> Window:
+        """Where a window of a layer lies in the array that holds it."""
+        if not (self.cut and self.cut.corners):
+            return window
+        return window.moved(*self.cut.corners[layer])
 
     @classmethod
     def plain(
@@ -118,8 +161,9 @@ class Source(Protocol):
     def frames(self) -> list[Frame]:
         """The frames' descriptions, from headers alone."""
 
-    def blocks(self, size: int) -> Iterator[Block]:
+    def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
         """All the pixels, in windows whose edges lie on multiples of `size` or on the frame's.
 
-        Frames come in order, each one whole before the next.
+        Frames come in order, each one whole before the next. Only georeferenced frames are given
+        `parts`: nothing outside them is read, and the multiples count from each part's corner.
         """

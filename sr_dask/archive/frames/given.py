@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from sr_dask.archive.frames.frame import Block, Frame, Source
+from sr_dask.archive.frames.frame import Block, Frame, Parts, Source
 from sr_dask.archive.frames.masks import MaskFile
 
 
@@ -25,5 +25,5 @@ class Given:
     def frames(self) -> list[Frame]:
         return self.source.frames()
 
-    def blocks(self, size: int) -> Iterator[Block]:
-        return self.source.blocks(size)
+    def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
+        return self.source.blocks(size, parts)

@@ -16,7 +16,7 @@ from sr_dask.archive.cubes.variables import Variable, guess_dims
 from sr_dask.archive.files.extras import library
 from sr_dask.archive.files.gdal import open_bytes
 from sr_dask.archive.frames.choices import Choices
-from sr_dask.archive.frames.frame import Block, Frame, UnreadableError
+from sr_dask.archive.frames.frame import Block, Frame, Parts, UnreadableError
 from sr_dask.errors import InputError
 from sr_dask.storage.location import Location
 
@@ -36,7 +36,7 @@ class ArrayFile:
         with self._cube() as (cube, _):
             return cube.frames()
 
-    def blocks(self, size: int) -> Iterator[Block]:
+    def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
         with self._cube() as (cube, arrays):
             yield from cube.blocks(arrays, size)
 

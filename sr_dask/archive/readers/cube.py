@@ -13,7 +13,7 @@ import zarr
 
 from sr_dask.archive.cubes.layout import Cube, Layout
 from sr_dask.archive.cubes.variables import Variable
-from sr_dask.archive.frames.frame import Block, Frame, UnreadableError
+from sr_dask.archive.frames.frame import Block, Frame, Parts, UnreadableError
 from sr_dask.archive.stack.store import Copied, block_size
 from sr_dask.geometry.grid import Window
 from sr_dask.storage.location import Location
@@ -45,8 +45,8 @@ class CubeFrames:
     def frames(self) -> list[Frame]:
         return self.cube.frames()
 
-    def blocks(self, size: int) -> Iterator[Block]:
-        return self.cube.blocks(self.arrays, size)
+    def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
+        return self.cube.blocks(self.arrays, size, parts)
 
 
 @dataclass(frozen=True)
@@ -62,20 +62,22 @@ class CubePixels:
         assert frame.in_cube is not None
         time, found = frame.in_cube
         fill = self.layout.fills[layer].with_found(found[layer])
-        window &= frame.layers[layer].grid.window
+        window = frame.in_store(layer, window & frame.layers[layer].grid.window)
         stored, valid, _ = self.layout.read(self.arrays, time, layer, window, fill)
         return np.where(valid, frame.physical(layer, stored), np.float32("nan"))
 
 
-def survey(source: CubeFrames) -> Copied:
+def survey(source: CubeFrames, frame: Frame) -> Copied:
     """Go once through a source's one frame, as copying it would, and write nothing."""
+    if frame.fault:
+        return Copied(fault=frame.fault)
     layout, (time,) = source.cube.layout, source.cube.times
     usable, notes, found = 0, set(), []
     try:
-        for number, layer in enumerate(layout.frame.layers):
-            fill = layout.surveyed(source.arrays, time, number)
+        for number, part in enumerate(frame.parts):
+            fill = layout.surveyed(source.arrays, time, number, part)
             found.append(fill.found)
-            for window in layer.grid.window.split(block_size(layout.frame)):
+            for window in part.blocks(block_size(layout.frame)):
                 _, valid, note = layout.read(source.arrays, time, number, window, fill)
                 usable += int(valid.sum())
                 notes.add(note)

@@ -19,7 +19,7 @@ from sr_dask.archive.files.gdal import grid_of, opened, read_window
 from sr_dask.archive.files.tiff import Page, tiff_pages
 from sr_dask.archive.frames.choices import Choices, date_in
 from sr_dask.archive.frames.fill import Fill, array_blocks
-from sr_dask.archive.frames.frame import Block, Frame, UnreadableError
+from sr_dask.archive.frames.frame import Block, Frame, Parts, UnreadableError
 from sr_dask.archive.frames.limits import check_size
 from sr_dask.geometry.grid import Window
 from sr_dask.storage.location import Location
@@ -48,10 +48,10 @@ class RasterFile:
                     frames.append(replace(frame, name=f"{first.name}#{page.number}"))
             return frames
 
-    def blocks(self, size: int) -> Iterator[Block]:
+    def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
         with opened(self.place) as whole:
             if not _has_pages(whole):
-                yield from self._blocks(0, whole, size)
+                yield from self._blocks(0, whole, size, parts)
                 return
             bands = [band - 1 for band in self._bands(whole)]
             fill = Fill.of([None] * len(bands), self.choices.nodata)
@@ -62,13 +62,18 @@ class RasterFile:
                         yield from array_blocks(n, values, fill, size)
                         continue
                     with _opened_page(whole, page) as file:
-                        yield from self._blocks(n, file, size)
+                        yield from self._blocks(n, file, size, parts)
 
-    def _blocks(self, n: int, file: DatasetReader, size: int) -> Iterator[Block]:
-        (pixels,) = surveyed([RasterPixels.of(file, self._bands(file), self.choices.nodata)])
+    def _blocks(
+        self, n: int, file: DatasetReader, size: int, parts: Parts | None
+    ) -> Iterator[Block]:
+        part = parts[n][0] if parts else Window.of(file.shape)
+        if part.is_empty:
+            return
+        (pixels,) = surveyed([RasterPixels.of(file, self._bands(file), self.choices.nodata)], part)
         orientation = 1 if is_placed(file) else self._exif.orientation
         if orientation == 1:
-            for window in Window.of(file.shape).split(size):
+            for window in part.blocks(size):
                 yield Block(n, 0, window, *pixels.read(window))
             return
         values, valid, note = pixels.read(Window.of(file.shape))
@@ -187,8 +192,8 @@ class RasterPixels:
         return values, valid, note
 
 
-def surveyed(parts: Sequence[RasterPixels]) -> list[RasterPixels]:
-    """The files of one layer, with the fill that their bands show together."""
+def surveyed(parts: Sequence[RasterPixels], within: Window) -> list[RasterPixels]:
+    """The files of one layer, with the fill that their bands show together `within` a window."""
     first = parts[0]
     if (
         not is_placed(first.file)
@@ -197,12 +202,12 @@ def surveyed(parts: Sequence[RasterPixels]) -> list[RasterPixels]:
     ):
         return list(parts)
     whole = Fill(sum((part.fill.declared for part in parts), ()), guess=first.fill.guess)
-    found = iter(
-        whole.surveyed(
-            lambda window: np.concatenate([read_window(p.file, p.bands, window) for p in parts]),
-            first.file.shape,
-        ).found
-    )
+
+    def read(window: Window) -> np.ndarray:
+        window = window.moved(within.x0, within.y0)
+        return np.concatenate([read_window(p.file, p.bands, window) for p in parts])
+
+    found = iter(whole.surveyed(read, within.shape).found)
     return [replace(p, fill=p.fill.with_found(tuple(islice(found, len(p.bands))))) for p in parts]
 
 

@@ -12,7 +12,7 @@ from sr_dask.archive.files.extras import library
 from sr_dask.archive.files.gdal import open_bytes
 from sr_dask.archive.frames.choices import Choices
 from sr_dask.archive.frames.fill import Fill, array_blocks
-from sr_dask.archive.frames.frame import COLOURS, Block, Frame, UnreadableError
+from sr_dask.archive.frames.frame import COLOURS, Block, Frame, Parts, UnreadableError
 from sr_dask.storage.location import Location
 
 
@@ -29,7 +29,7 @@ class RawFile:
         exif = read_exif(self.place)
         return [replace(frame, cfa=cfa, gps=exif.gps, camera=exif.camera)]
 
-    def blocks(self, size: int) -> Iterator[Block]:
+    def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
         values, names, _ = self._decoded()
         yield from array_blocks(0, values, Fill.of([None] * len(names), self.choices.nodata), size)
 

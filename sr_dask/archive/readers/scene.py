@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sr_dask.archive.files.gdal import opened, reading
-from sr_dask.archive.frames.frame import Block, Frame, Layer, UnreadableError
+from sr_dask.archive.frames.frame import Block, Frame, Parts, UnreadableError
 from sr_dask.archive.frames.layers import layers_of
 from sr_dask.archive.frames.limits import check_size
 from sr_dask.archive.readers.raster import (
@@ -19,7 +19,7 @@ from sr_dask.archive.readers.raster import (
     image_bands,
     surveyed,
 )
-from sr_dask.geometry.grid import Grid
+from sr_dask.geometry.grid import Grid, Window
 from sr_dask.storage.location import Location
 
 
@@ -52,13 +52,14 @@ class Scene:
     def frames(self) -> list[Frame]:
         return [self._described()[0]]
 
-    def blocks(self, size: int) -> Iterator[Block]:
+    def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
         frame, origins = self._described()
         for n, layer in enumerate(frame.layers):
-            yield from self._layer_blocks(n, layer, [origins[band] for band in layer.bands], size)
+            part = parts[0][n] if parts else layer.grid.window
+            yield from self._layer_blocks(n, part, [origins[band] for band in layer.bands], size)
 
     def _layer_blocks(
-        self, n: int, layer: Layer, origins: Sequence[tuple[BandFile, int]], size: int
+        self, n: int, part: Window, origins: Sequence[tuple[BandFile, int]], size: int
     ) -> Iterator[Block]:
         with ExitStack() as stack, reading(self.source):
             readers = []
@@ -66,8 +67,8 @@ class Scene:
                 file = stack.enter_context(opened(own.place))
                 bands = [band for other, band in origins if other == own]
                 readers.append(RasterPixels.of(file, bands, self.nodata, own.nodata))
-            readers = surveyed(readers)
-            for window in layer.grid.window.split(size):
+            readers = surveyed(readers, part)
+            for window in part.blocks(size):
                 parts = [pixels.read(window) for pixels in readers]
                 values, valid, notes = zip(*parts, strict=True)
                 yield Block(0, n, window, np.concatenate(values), np.all(valid, axis=0), max(notes))

@@ -14,7 +14,7 @@ from sr_dask.archive.files.extras import library
 from sr_dask.archive.files.gdal import open_bytes
 from sr_dask.archive.frames.choices import Choices
 from sr_dask.archive.frames.fill import Fill, array_blocks
-from sr_dask.archive.frames.frame import COLOURS, Block, Frame, UnreadableError
+from sr_dask.archive.frames.frame import COLOURS, Block, Frame, Parts, UnreadableError
 from sr_dask.archive.frames.limits import check_count, check_size
 from sr_dask.storage.location import Location
 
@@ -53,7 +53,7 @@ class VideoFile:
             frames.append(replace(frames[-1], name=name, fault=str(error)))
         return frames
 
-    def blocks(self, size: int) -> Iterator[Block]:
+    def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
         fill = Fill.of([None] * len(self._bands), self.choices.nodata)
         for n, (_, picture) in enumerate(self._pictures()):
             yield from array_blocks(n, _values(picture)[self._bands], fill, size)

@@ -51,6 +51,7 @@ class StoredPixels:
     def read(self, index: int, frame: Frame, layer: int, window: Window) -> np.ndarray:
         if frame.fault:
             return frame.nothing(layer, window)
+        window = frame.in_store(layer, window)
         try:
             stored = self._array(f"pixels{layer}").read([index], window)
             valid = np.array(True)
@@ -130,13 +131,15 @@ def copy_source(
     lacking = [sum(math.prod(layer.grid.shape) for layer in frame.layers) for frame in frames]
     usable, fault = [0] * len(frames), f"{frames[0].source} changed while it was read."
     notes: list[set[str]] = [set() for _ in frames]
+    parts = [frame.parts for frame in frames] if any(frame.cut for frame in frames) else None
     try:
-        for block in source.blocks(block_size(frames[0])):
+        for block in source.blocks(block_size(frames[0]), parts):
             n, valid = block.frame, block.valid
             if mask := masks[n]:
-                valid = valid & mask.usable(frames[n], block.layer, block.window)
-            array(f"pixels{block.layer}").write([first_frame + n], block.window, block.values)
-            array(f"valid{block.layer}").write([first_frame + n], block.window, valid)
+                valid = valid & mask.usable(frames[n].uncut, block.layer, block.window)
+            window = block.window.within(parts[n][block.layer]) if parts else block.window
+            array(f"pixels{block.layer}").write([first_frame + n], window, block.values)
+            array(f"valid{block.layer}").write([first_frame + n], window, valid)
             usable[n] += int(valid.sum())
             lacking[n] -= valid.size
             notes[n].add(block.note)

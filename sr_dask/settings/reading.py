@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from datetime import date
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_serializer, field_validator
 
@@ -49,6 +49,12 @@ class ReadingOptions(Options):
         "the stored value that means no data; nan for none (default: declared or recognised)",
         "VALUE",
         allow_inf_nan=True,
+    )
+    units: Literal["stored", "physical"] | None = option(
+        "ingest",
+        None,
+        "stored counts, or the product's reflectance or kelvin (default: counts, unless a file or "
+        "a catalogue declares a scale)",
     )
     frames: str | None = option(
         "ingest",

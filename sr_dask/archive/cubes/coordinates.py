@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,8 @@ from affine import Affine
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from sr_dask.archive.cubes.variables import Variable
+from sr_dask.archive.cubes.variables import Variable, role_of
+from sr_dask.archive.frames.dates import moment
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid
 from sr_dask.storage.text import cause_of
@@ -98,18 +100,26 @@ def _evenly(centres: np.ndarray, axis: str, source: str) -> tuple[float, float]:
     return first, step
 
 
-def dates_of(time: Variable | None, count: int) -> list[str]:
-    """Each frame's time in ISO 8601, or nothing where the coordinate holds none."""
-    if time is None or tuple(time.array.shape) != (count,):
-        return [""] * count
-    values = time.values()
+def frame_dates(variables: Mapping[str, Variable], dim: str, count: int) -> list[str]:
+    """Each frame's time in ISO 8601, from the coordinate of `dim` or another of times along it."""
+    others = [name for name in variables if role_of(name, variables) == "time"]
+    for name in (dim, *others):
+        time = variables.get(name)
+        is_along = time and time.dims in ((dim,), ()) and math.prod(time.array.shape) == count
+        if time and is_along and any(dates := _dates(time, count)):
+            return dates
+    return [""] * count
+
+
+def _dates(time: Variable, count: int) -> list[str]:
+    values = time.values().reshape(count)
     try:
         if "since" in str(time.attrs.get("units")):
             attrs = {key: time.attrs[key] for key in ("units", "calendar") if key in time.attrs}
             values = xr.decode_cf(xr.Dataset({"t": ("n", values, attrs)}))["t"].values
-        if values.dtype.kind in "iuf":
-            return [""] * count
-        stamps = np.array(values if values.dtype.kind == "M" else values.tolist(), "datetime64[s]")
+        if values.dtype.kind != "M":  # text, other calendars, or integers such as 20200501
+            return [moment(v.decode() if isinstance(v, bytes) else v) for v in values.tolist()]
+        stamps = values.astype("datetime64[s]")
     except (ValueError, TypeError, OverflowError, ImportError):
         return [""] * count
     return ["" if np.isnat(stamp) else str(stamp) for stamp in stamps]

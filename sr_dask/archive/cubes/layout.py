@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from sr_dask.archive.cubes.coordinates import dates_of, grid_of
+from sr_dask.archive.cubes.coordinates import frame_dates, grid_of
 from sr_dask.archive.cubes.slabs import read_frame
 from sr_dask.archive.cubes.variables import Variable, role_of
 from sr_dask.archive.frames.choices import Choices, numbered_bands
+from sr_dask.archive.frames.dates import acquired, date_of
 from sr_dask.archive.frames.fill import Fill
 from sr_dask.archive.frames.frame import Block, Frame, Parts, UnreadableError
-from sr_dask.archive.frames.layers import layers_of
+from sr_dask.archive.frames.layers import is_thermal, layers_of
 from sr_dask.archive.frames.limits import check_count, check_size
 from sr_dask.archive.frames.masks import MaskRule, frame_to_mask, product_rule, usable_under
 from sr_dask.errors import InputError
@@ -38,6 +39,7 @@ class Plane:
     index: int
     name: str
     grid: Grid
+    dtype: str
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ def _read(
     kept = [role for role in first.roles if role in ("band", "y", "x")]
     values = values.transpose([kept.index(role) for role in ("band", "y", "x") if role in kept])
     values = values[indices - indices.min()] if "band" in kept else values[None]
-    return values.astype(values.dtype.newbyteorder("="), copy=False)
+    return values.astype(first.dtype, copy=False)
 
 
 def lay_out(
@@ -167,8 +169,9 @@ def lay_out(
     names = [plane.name for plane in bands]
     layers = layers_of(
         [plane.grid for plane in bands],
-        [np.dtype(variable.array.dtype).name for variable in own],
+        [plane.dtype for plane in bands],
         [f"{name} of {source}" for name in names],
+        [is_thermal(name) for name in names],
     )
     finest = bands[layers[0].bands[0]].grid
     guessed = (rule or _default_rule(mask.name) if mask else None) or MaskRule()
@@ -184,7 +187,7 @@ def lay_out(
     check_size(frame)
     fills = tuple(Fill.of([own[b].nodata for b in layer.bands], choices.nodata) for layer in layers)
     layout = Layout(frame, tuple(bands), fills, mask, guessed)
-    return _with_times(layout, variables, choices)
+    return _with_times(layout, variables, attrs, choices)
 
 
 def _default_rule(name: str) -> MaskRule | None:
@@ -193,7 +196,9 @@ def _default_rule(name: str) -> MaskRule | None:
     return MaskRule() if name.lower() in _USABLE else product_rule(name)
 
 
-def _with_times(layout: Layout, variables: Mapping[str, Variable], choices: Choices) -> Cube:
+def _with_times(
+    layout: Layout, variables: Mapping[str, Variable], attrs: Mapping[str, Any], choices: Choices
+) -> Cube:
     source, lengths = layout.frame.source, {}
     for plane in (*layout.bands, layout.mask):
         if plane and "time" in plane.roles:
@@ -208,7 +213,9 @@ def _with_times(layout: Layout, variables: Mapping[str, Variable], choices: Choi
     numbers = choices.frame_numbers(count, source)
     if choices.dates is None:
         check_count(len(numbers), source)
-    dates = dates_of(variables.get(dim), count)
+    dates = frame_dates(variables, dim, count)
+    if not any(dates):  # one date in a name or an attribute says nothing of a whole series
+        dates = [date_of(source, taken=acquired(attrs)) if count == 1 else ""] * count
     times = tuple(time for time in numbers if choices.has_date(dates[time], source))
     return Cube(layout, times, tuple(dates[time] for time in times), count > 1)
 
@@ -230,7 +237,8 @@ def _planes(
                 names = [v.decode() if isinstance(v, bytes) else str(v) for v in labels.values()]
             elif count > 1 or _default_rule(name) is None:
                 names = numbered_bands(count)
-        planes += [Plane(name, roles, n, band, grid) for n, band in enumerate(names)]
+        dtype = variable.dtype.name
+        planes += [Plane(name, roles, n, band, grid, dtype) for n, band in enumerate(names)]
     taken = [plane.name for plane in planes]
     if len(set(taken)) < len(taken):
         return [

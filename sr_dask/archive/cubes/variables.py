@@ -38,13 +38,23 @@ class Variable:
         return np.asarray(self.array[...])
 
     @property
+    def dtype(self) -> np.dtype:
+        """What the bits mean. Classic NetCDF has only signed integers, and CF's `_Unsigned`."""
+        stored = np.dtype(self.array.dtype).newbyteorder("=")
+        said = self.attrs.get("_Unsigned")
+        said = (said.decode() if isinstance(said, bytes) else str(said)).lower()
+        kind = {"true": "u", "false": "i"}.get(said)
+        return np.dtype(f"{kind}{stored.itemsize}") if kind and stored.kind in "iu" else stored
+
+    @property
     def nodata(self) -> float | None:
         for key in ("_FillValue", "nodata", "missing_value", "fill_value"):
             value = self.attrs.get(key)
             if isinstance(value, str) and value.endswith("="):  # how xarray writes a float to v3
                 return float(struct.unpack("<d", base64.b64decode(value))[0])
             if value is not None and not np.isnan(number := float(np.ravel(value)[0])):
-                return number
+                is_turned = self.dtype.kind != self.array.dtype.kind
+                return float(np.array(int(number)).astype(self.dtype)) if is_turned else number
         return None
 
 

@@ -41,6 +41,7 @@ class Inputs:
     skip_unreadable: bool = False
     picks_frames: bool = False
     notes: tuple[str, ...] = ()
+    units: str | None = None
 
 
 def find_inputs(named: Sequence[Any], settings: Settings) -> Inputs:
@@ -136,6 +137,7 @@ def _gathered(
         skip_unreadable=settings.skip_unreadable,
         picks_frames=settings.frames is not None,
         notes=(*notes, *_mask_notes(sources, masks, rule)),
+        units=settings.units,
     )
 
 
@@ -156,7 +158,8 @@ def _check(
 def _mask_notes(
     sources: Sequence[Given], masks: Sequence[MaskFile], rule: MaskRule | None
 ) -> Iterator[str]:
-    if masks and not rule and (usual := product_rule(masks[0].place.name)):
+    usual = product_rule(masks[0].place.name) if masks and not rule else None
+    if usual and (usual.clear or usual.bits):
         yield (
             f"{masks[0].place.name}: non-zero was taken as usable, but such a mask "
             f"usually needs {usual}"

@@ -5,48 +5,93 @@ from __future__ import annotations
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
-from sr_dask.archive.frames.choices import Choices, band_key, date_in
+from sr_dask.archive.frames.choices import Choices, band_key
+from sr_dask.archive.frames.dates import date_in, date_of
+from sr_dask.archive.frames.frame import UnreadableError
 from sr_dask.archive.frames.given import Given
 from sr_dask.archive.frames.masks import PRODUCT_MASKS, MaskFile, MaskRule, product_rule
+from sr_dask.archive.products.metadata import Metadata, read_metadata
+from sr_dask.archive.products.sensors import measured, sensor_of, spellings
 from sr_dask.archive.readers.scene import BandFile, Scene
-from sr_dask.storage.location import Location
+from sr_dask.errors import InputError
+from sr_dask.storage.location import Location, for_each, reaching
+from sr_dask.storage.text import some_of
 
 PRODUCT_PART = re.compile(r"MASKS|IMG_DATA|R\d+m", re.IGNORECASE)
 """The folders into which a product sorts its files."""
 
 _COMMON = "coastal blue green red rededge rededge1 rededge2 rededge3 nir nir08 nir09 swir1 swir2"
-_COMMON_BANDS = [*_COMMON.split(), "swir16", "swir22", "pan"]
+_COMMON_BANDS = [*_COMMON.split(), "swir16", "swir22", "pan", "cirrus", "lwir11", "lwir12"]
 _NAME = re.compile(
     r"(?:(?P<scene>.*?)[_.-])??(?:(?P<level>FRE|SRE|SR|ST|TOA)_)?"
     rf"(?P<token>B\d\d?A?|band_?\d\d?|{'|'.join([*_COMMON_BANDS, *PRODUCT_MASKS])})"
     r"(?:_(?P<size>\d+)m|_R(?P<rank>\d))?\.(?:tiff?|jp2)",
     re.IGNORECASE,
 )
+_NATIVE_M = {"b1": 60, "b9": 60, "b10": 60} | dict.fromkeys(("b2", "b3", "b4", "b8"), 10)
+_SOMETIMES_MADE = ("coastal", "cirrus", "lwir11", "lwir12")  # by one baseline or level only
+_OFFSET_DAY = "2022-01-25"  # on which Sentinel-2's baseline 04.00 began
 
 
 @dataclass
 class Product:
-    """The files of one scene: those of its bands by name, and its mask."""
+    """The files of one scene: those of each band by their pixel size, 0 if unsaid, and its mask."""
 
-    folder: str
+    folder: Location
     prefix: str
-    bands: dict[str, Location] = field(default_factory=dict)
+    bands: dict[str, dict[int, Location]] = field(default_factory=dict)
     mask: Location | None = None
     is_alone: bool = True  # in its folder
+    metadata: Metadata = field(default_factory=Metadata)
+    fault: str = ""
+
+    @property
+    def path(self) -> str:
+        return str(self.folder if self.is_alone or not self.prefix else self.folder / self.prefix)
+
+    @property
+    def date(self) -> str:
+        """With the time of day, if the metadata gives it."""
+        named, said = date_in(self.prefix), self.metadata.date
+        if named and not said.startswith(named):
+            return named
+        above = date_in(self.folder.parent.parent.name)
+        return said or date_of(str(self.folder / self.prefix)) or above
+
+    def band(self, measure: str) -> str | None:
+        """Its name for the band that measures this."""
+        sensor = self.metadata.sensor
+        return next((band for band in self.bands if measured(sensor, band) == measure), None)
+
+    def files(self, measure: str) -> dict[int, Location]:
+        band = self.band(measure) or ""
+        # Sentinel-2's level 1C has each band once, and does not say at which size.
+        native = _NATIVE_M.get(band_key(band), 20) if self.metadata.sensor == "msi" else 0
+        return {size or native: file for size, file in self.bands.get(band, {}).items()}
+
+
+@dataclass(frozen=True)
+class _Band:
+    """One band of every frame, and the finest pixel size at which all have it, if there is one."""
+
+    name: str
+    measure: str
+    size: int | None
 
 
 def is_product_file(name: str) -> bool:
     return bool(_NAME.fullmatch(name)) and not name.startswith("MSK_")
 
 
-def product_folder(file: Location) -> str:
+def product_folder(file: Location) -> Location:
     folder = file.parent
     while PRODUCT_PART.fullmatch(folder.name):
         folder = folder.parent
-    return folder.url
+    return folder
 
 
 def find_products(files: Sequence[Location]) -> dict[Location, Product]:
@@ -54,59 +99,153 @@ def find_products(files: Sequence[Location]) -> dict[Location, Product]:
     groups = defaultdict(list)
     for file in files:
         if is_product_file(file.name) and (parts := _NAME.fullmatch(file.name)):
-            # Of two files for one band take the finer, and THEIA's slope-corrected one.
+            # Of two masks take the finer, and of THEIA's two bands the slope-corrected one.
             rank = int(parts["size"] or parts["rank"] or 0), parts["level"] == "SRE"
-            groups[product_folder(file), parts["scene"] or ""].append((rank, parts["token"], file))
+            groups[product_folder(file), parts["scene"] or ""].append((rank, parts, file))
     crowd = Counter(folder for folder, _ in groups)
     found: dict[Location, Product] = {}
+    lone: dict[Location, Product] = {}
     for (folder, prefix), members in groups.items():
         product = Product(folder, prefix, is_alone=crowd[folder] == 1)
-        for _, token, file in sorted(members, key=lambda member: member[0]):
-            if token.lower() in PRODUCT_MASKS:
+        for _, parts, file in sorted(members, key=lambda member: member[0]):
+            if parts["token"].lower() in PRODUCT_MASKS:
                 product.mask = product.mask or file
             else:
-                product.bands.setdefault(token, file)
-        if product.bands and len(product.bands) + bool(product.mask) > 1:
-            found |= {file: product for _, _, file in members}
+                sizes = product.bands.setdefault(parts["token"], {})
+                sizes.setdefault(int(parts["size"] or 0), file)
+        if product.bands:
+            is_whole = len(product.bands) + bool(product.mask) > 1
+            (found if is_whole else lone).update({file: product for _, _, file in members})
     # Beside whole products, one with a single band left is incomplete and no ordinary file.
-    for (folder, prefix), members in groups.items() if found else ():
-        (_, token, file), *_ = members
-        if file not in found and token.lower() not in PRODUCT_MASKS:
-            found[file] = Product(folder, prefix, {token: file}, is_alone=crowd[folder] == 1)
-    return found
+    return found | lone if found else {}
 
 
-def chosen_bands(products: Sequence[Product], choices: Choices) -> list[str]:
-    """The bands of every frame: those asked for, or else those that most products have."""
-    spellings: dict[str, str] = {}
-    counts = Counter(spellings.setdefault(band_key(b), b) for p in products for b in p.bands)
-    names = sorted(counts, key=_spectral_order)
-    if choices.bands is None:
-        return [name for name in names if 2 * counts[name] >= max(counts.values())]
-    numbers = [re.findall(r"^b(?:and_?)?0*(\d+)$", name.lower()) for name in names]
-    return [names[n] for n in choices.band_indices(names, products[0].folder, numbers)]
+def product_sources(
+    products: Sequence[Product], choices: Choices, rule: MaskRule | None
+) -> list[Given | None]:
+    """Each product as a source, with the same bands; None where its date is not chosen."""
+    for_each(_describe, products, is_local=all(own.folder.is_local for own in products))
+    is_chosen = [choices.has_date(product.date, product.path) for product in products]
+    chosen = list(compress(products, is_chosen))
+    bands, notes = _chosen_bands(chosen, choices) if chosen else ([], ())
+    notes += _baseline_notes(chosen)
+    return [
+        _source(product, bands, choices, rule, notes) if wanted else None
+        for product, wanted in zip(products, is_chosen, strict=True)
+    ]
+
+
+def _describe(product: Product) -> None:
+    try:
+        with reaching(product.folder):
+            product.metadata = read_metadata(
+                product.folder, product.prefix, is_alone=product.is_alone
+            )
+    except UnreadableError as error:
+        product.metadata = Metadata(sensor=sensor_of(product.prefix, product.folder.name))
+        product.fault = str(error)
+
+
+def _chosen_bands(
+    products: Sequence[Product], choices: Choices
+) -> tuple[list[_Band], tuple[str, ...]]:
+    """Those asked for, or else those that most products of each sensor have; and a note."""
+    known = Counter(p.metadata.sensor for p in products if p.metadata.sensor)
+    if len(known) == 1:  # a product that was renamed is of a kind with the rest
+        for product in products:
+            product.metadata = replace(product.metadata, sensor=next(iter(known)))
+    sensors = list(dict.fromkeys(product.metadata.sensor for product in products))
+    names: dict[str, str] = {}
+    counts: dict[str, Counter[str]] = {sensor: Counter() for sensor in sensors}
+    for product in products:
+        for band in product.bands:
+            measure = measured(product.metadata.sensor, band)
+            names.setdefault(measure, band if len(sensors) == 1 else measure)
+            counts[product.metadata.sensor][measure] += 1
+    offered = sorted(
+        (_Band(name, m, _shared_size(products, m)) for m, name in names.items()),
+        key=lambda band: _spectral_order(band.name),
+    )
+    if len(sensors) > 1:
+        offered = [band for band in offered if all(own[band.measure] for own in counts.values())]
+        _check_numbers(products, sensors, offered, choices)
+    if choices.bands is not None:
+        aliases = [
+            spellings(sensors, band.measure)
+            + re.findall(r"^b(?:and_?)?0*(\d+)$", band.name.lower())
+            for band in offered
+        ]
+        chosen = choices.band_indices([band.name for band in offered], products[0].path, aliases)
+        return [offered[n] for n in chosen], ()
+    usual = [
+        band
+        for band in offered
+        if all(2 * own[band.measure] >= max(own.values()) for own in counts.values())
+    ]
+    odd = [b for b in usual if b.size is None and b.measure in _SOMETIMES_MADE]
+    if not odd or odd == usual:
+        return usual, ()
+    listed = " and ".join(band.name for band in odd)
+    note = f"{listed} is left out, as the dates do not all have it at one resolution. See --dates"
+    return [band for band in usual if band not in odd], (note,)
+
+
+def _check_numbers(
+    products: Sequence[Product], sensors: Sequence[str], shared: Sequence[_Band], choices: Choices
+) -> None:
+    """Refuse sensors with no band in common, and a number that means two things."""
+    first, other = (next(p for p in products if p.metadata.sensor == s) for s in sensors[:2])
+    pair = f"{first.path} and {other.path} are of different sensors"
+    if not shared:
+        raise InputError(f"{pair}, with no band known to be the same. Give frames of one kind.")
+    for band in choices.bands or ():
+        if len({measured(sensor, band) for sensor in sensors}) > 1:
+            raise InputError(
+                f"{pair}, whose {band} measure different things. "
+                f"Choose --bands from {some_of((own.name for own in shared), 20)}."
+            )
+
+
+def _shared_size(products: Sequence[Product], measure: str) -> int | None:
+    return min(set.intersection(*(set(own.files(measure)) for own in products)), default=None)
 
 
 def _spectral_order(name: str) -> tuple[int, str]:
     if name.lower() in _COMMON_BANDS:
         return _COMMON_BANDS.index(name.lower()), name
-    return int(re.sub(r"\D", "", name)), name
+    return int(re.sub(r"\D", "", name) or 0), name
 
 
-def product_source(
-    product: Product, bands: Sequence[str], choices: Choices, rule: MaskRule | None
-) -> tuple[Given, str]:
-    """The product as a source, and its date."""
-    whole = product.is_alone or not product.prefix
-    path = product.folder if whole else f"{product.folder}/{product.prefix}"
-    name = os.path.basename(path)
-    date = date_in(product.prefix) or date_in("-".join(product.folder.split("/")[-1:]))
-    date = date or date_in("-".join(product.folder.split("/")[-3:]))
-    files: Mapping[str, Location] = {band_key(band): file for band, file in product.bands.items()}
-    missing = [band for band in bands if band_key(band) not in files]
+def _baseline_notes(products: Sequence[Product]) -> tuple[str, ...]:
+    """Without metadata, counts from either side of a change of baseline are truly ambiguous."""
+    bare = [own.date for own in products if own.metadata.sensor == "msi" and not own.metadata.units]
+    if not bare or not "" < min(bare) < _OFFSET_DAY <= max(bare):
+        return ()
+    return (
+        f"Sentinel-2's counts rose by 1000 on {_OFFSET_DAY}, and no metadata says which dates have "
+        "that offset. Keep each MTD_MSIL*.xml with its bands",
+    )
+
+
+def _source(
+    product: Product,
+    bands: Sequence[_Band],
+    choices: Choices,
+    rule: MaskRule | None,
+    notes: tuple[str, ...],
+) -> Given:
+    path, files, missing = product.path, [], []
+    for band in bands:
+        if not (sizes := product.files(band.measure)):
+            missing.append(band.name)
+            continue
+        unit = product.metadata.units.get(measured("", product.band(band.measure) or ""))
+        place = sizes[min(sizes) if band.size is None else band.size]
+        files.append(BandFile(band.name, place, unit=unit, measures=band.measure))
     fault = f"{path} has no file for band {', '.join(missing)} (see --bands)." if missing else ""
-    own = tuple(BandFile(band, files[band_key(band)]) for band in bands if band not in missing)
-    mask = None
+    name, mask = os.path.basename(path), None
     if product.mask:
         mask = MaskFile(product.mask, rule or product_rule(product.mask.name) or MaskRule())
-    return Given(Scene(name, path, own, date, choices.nodata, fault), name, path, mask), date
+    fault = product.fault or fault
+    scene = Scene(name, path, tuple(files), product.date, choices.nodata, fault, notes)
+    return Given(scene, name, path, mask)

@@ -3,25 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from sr_dask.archive.cubes.layout import lay_out
 from sr_dask.archive.cubes.variables import held_variables, zarr_variables
-from sr_dask.archive.discovery.products import (
-    chosen_bands,
-    find_products,
-    product_folder,
-    product_source,
-)
-from sr_dask.archive.frames.choices import Choices, date_in
+from sr_dask.archive.discovery.grouping import file_sources
+from sr_dask.archive.frames.choices import Choices
 from sr_dask.archive.frames.frame import UnreadableError
 from sr_dask.archive.frames.given import Given
 from sr_dask.archive.frames.masks import MaskRule
-from sr_dask.archive.readers import READERS, stac
-from sr_dask.archive.readers.arrays import ArrayFile
+from sr_dask.archive.readers import stac
 from sr_dask.archive.readers.cube import CubeFrames, ZarrArrays, digest
-from sr_dask.archive.readers.raster import RasterFile
 from sr_dask.errors import InputError
 from sr_dask.storage.location import Location, reaching
 from sr_dask.storage.records import fingerprint
@@ -54,10 +47,8 @@ class Found:
 def in_files(
     files: Sequence[Location], stores: Collection[Location], wanted: Wanted
 ) -> Iterator[Found]:
-    choices, products = wanted.choices, find_products(files)
-    waiting = {id(product): product for product in products.values()}
-    bands = chosen_bands(list(waiting.values()), choices) if waiting else []
-    folders = {product.folder for product in waiting.values()}
+    images = [f for f in files if f not in stores and f.suffix not in stac.STAC_SUFFIXES]
+    sources = file_sources(images, wanted.choices, wanted.mask, wanted.rule)
     read: set[str] = set()
     items: set[object] = set()
     for file in files:
@@ -65,18 +56,9 @@ def in_files(
             yield _in_zarr(file, wanted)
         elif file.suffix in stac.STAC_SUFFIXES:
             yield _in_items(stac.read_items(file, read), items, wanted)
-        elif product := products.get(file):
-            if waiting.pop(id(product), None):
-                given, date = product_source(product, bands, choices, wanted.rule)
-                if choices.has_date(date, given.path):
-                    yield Found((replace(given, mask=None) if wanted.mask else given,))
-        elif folders and product_folder(file) in folders:
-            continue  # a product's other layers: true colour, aerosol, angles
-        elif choices.has_date(date_in(file.name) or date_in(file.parent.name), str(file)):
-            source = READERS.get(file.suffix, RasterFile)(file, choices)
-            if isinstance(source, ArrayFile):
-                source = replace(source, one_frame=len(files) > 1)
-            yield Found((Given(source, file.name, str(file)),))
+        elif own := sources.get(file):
+            cubes = [given.source.cube for given in own if isinstance(given.source, CubeFrames)]
+            yield Found(own, knows_mask=any(cube.layout.mask for cube in cubes))
 
 
 def in_objects(objects: Sequence[Any], wanted: Wanted) -> Iterator[Found]:

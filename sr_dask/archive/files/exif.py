@@ -3,49 +3,91 @@
 from __future__ import annotations
 
 import math
+import re
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import IO, Any
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
 
 from sr_dask.archive.files.gdal import open_bytes
+from sr_dask.archive.frames.dates import moment
 from sr_dask.storage.location import Location
+
+_XMP_FIELD = re.compile(
+    r"""[\w-]+:(\w+)(?:\s*=\s*["']([^"']*)["']|>\s*(?:<rdf:Seq>\s*<rdf:li>)?([^<]+)<)"""
+)
+_FORMATS: dict[bytes, Callable[..., Image.Image]] = {
+    b"\xff\xd8": JpegImagePlugin.JpegImageFile,
+    b"\x89P": PngImagePlugin.PngImageFile,
+    b"RI": WebPImagePlugin.WebPImageFile,
+}
 
 
 @dataclass(frozen=True)
 class Exif:
-    """`orientation` is the EXIF code, 1 to 8. `gps` is longitude and latitude."""
+    """`orientation` is the EXIF code, 1 to 8. `gps` is longitude and latitude.
+
+    `taken` is the time of the exposure, and `saved` that of the file's last change. `xmp` holds
+    the XMP packet's fields, without their namespaces.
+    """
 
     orientation: int = 1
     gps: tuple[float, float] | None = None
     camera: str = ""
+    taken: str = ""
+    saved: str = ""
+    xmp: Mapping[str, str] = field(default_factory=dict)
 
 
 def read_exif(place: Location) -> Exif:
     """The file's EXIF. Damaged EXIF counts as none, since the pixels may well be sound."""
     with open_bytes(place) as file, warnings.catch_warnings(action="ignore"):
         try:
-            start = file.read(2)
-            file.seek(0)
-            if start in (b"II", b"MM"):
-                tags = Image.Exif()
-                tags.load_from_fp(file)
-            else:
-                # Not `getexif`, which decodes a whole PNG in search of a late chunk.
-                tags = Image.Image.getexif(Image.open(file))
-            focal = tags.get_ifd(ExifTags.IFD.Exif).get(ExifTags.Base.FocalLength)
-            camera = tags.get(ExifTags.Base.Make), tags.get(ExifTags.Base.Model), focal
-            orientation = tags.get(ExifTags.Base.Orientation, 1)
+            tags, packet = _tags(file)
+            own, tag = tags.get_ifd(ExifTags.IFD.Exif), ExifTags.Base
+            camera = tags.get(tag.Make), tags.get(tag.Model), own.get(tag.FocalLength)
+            orientation, xmp = tags.get(tag.Orientation, 1), _xmp_fields(packet)
+            times = (
+                own.get(tag.DateTimeOriginal),
+                tags.get(tag.DateTimeOriginal),
+                xmp.get("DateTimeOriginal"),
+                own.get(tag.DateTimeDigitized),
+            )
             return Exif(
                 orientation if orientation in range(1, 9) else 1,
                 _position(tags.get_ifd(ExifTags.IFD.GPSInfo)),
                 " ".join(str(part).strip("\0 ") for part in camera if part),
+                next(filter(None, map(moment, times)), ""),
+                moment(tags.get(tag.DateTime)),
+                xmp,
             )
         except Exception:  # Pillow raises many kinds on what it cannot parse
             return Exif()
+
+
+def _tags(file: IO[bytes]) -> tuple[Image.Exif, bytes | str]:
+    """The EXIF and the XMP packet."""
+    start = file.read(2)
+    file.seek(0)
+    if start in (b"II", b"MM"):
+        tags = Image.Exif()
+        tags.load_from_fp(file)
+        return tags, tags.get(ExifTags.Base.XMLPacket, b"")
+    # `Image.open` refuses a large picture, lest it be decoded. Here it never is.
+    image = _FORMATS.get(start, Image.open)(file)
+    segments = [data for _, data in getattr(image, "applist", ()) if b"ns.adobe.com" in data[:32]]
+    # Not its own `getexif`, which decodes a whole PNG in search of a late chunk.
+    return Image.Image.getexif(image), b"".join(segments) or image.info.get("xmp", b"")
+
+
+def _xmp_fields(packet: Any) -> dict[str, str]:
+    packet = packet[0] if isinstance(packet, tuple) and len(packet) == 1 else packet
+    text = packet if isinstance(packet, str) else bytes(packet).decode(errors="replace")
+    found = ((name, (one or other).strip()) for name, one, other in _XMP_FIELD.findall(text))
+    return {name: value for name, value in found if value}
 
 
 def _position(gps: Mapping[int, Any]) -> tuple[float, float] | None:

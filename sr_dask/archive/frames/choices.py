@@ -5,14 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date
 
 from sr_dask.errors import InputError
 from sr_dask.settings import Settings
 from sr_dask.storage.text import some_of
-
-_DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_]?)([01]\d)\2([0-3]\d)(?!\d)")
-_DAY_OF_YEAR = re.compile(r"\.(20\d\d)([0-3]\d\d)T\d{6}")
 
 
 @dataclass(frozen=True)
@@ -84,17 +80,3 @@ def band_key(name: str) -> str:
 
 def numbered_bands(count: int) -> list[str]:
     return [f"band{n + 1}" for n in range(count)]
-
-
-def date_in(name: str) -> str:
-    """The first date in a file's or a folder's name, in ISO form, or nothing."""
-    for year, _, month, day in _DATE.findall(name):
-        try:
-            return date(int(year), int(month), int(day)).isoformat()
-        except ValueError:
-            continue
-    if found := _DAY_OF_YEAR.search(name):
-        return date.fromordinal(
-            date(int(found[1]), 1, 1).toordinal() + int(found[2]) - 1
-        ).isoformat()
-    return ""

@@ -33,6 +33,21 @@ InCube = tuple[int, tuple[Found, ...]]
 
 
 @dataclass(frozen=True)
+class Unit:
+    """A count times `scale`, plus `offset`, is the physical quantity `name`.
+
+    A level 1 product takes a further step: divided by `sun`, which is the day's illumination, it
+    is reflectance; or its radiance becomes kelvin through the two constants `planck`.
+    """
+
+    scale: float
+    offset: float = 0.0
+    name: str = ""
+    sun: float = 1.0
+    planck: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
 class Layer:
     """Bands that share a pixel grid. `grid` maps its pixels to those of the frame's first layer."""
 
@@ -64,7 +79,8 @@ class Frame:
     """One image of the ground.
 
     `name` is for messages and `source` is where it came from. `stated` is its georeferencing, if
-    it has any. A stored value times its band's `scales`, plus `offsets`, is in physical units.
+    it has any. A stored value is read times its band's `scales`, plus `offsets`. `units` are what
+    the product says that stored values stand for, and with `is_physical` they are read as that.
     The first layer has the finest pixels, and they are the frame's coordinates. `control` holds
     rows (x, y, map x, map y) where `stated` only approximates GCPs or RPCs. A frame with a `fault`
     could not be read: it has no pixels, and only keeps the frames after it at their indices.
@@ -86,6 +102,8 @@ class Frame:
     notes: tuple[str, ...] = ()  # what the reader had to decide
     fault: str = ""
     in_cube: InCube | None = None
+    units: tuple[Unit | None, ...] | None = None
+    is_physical: bool = False
     is_whole: bool = False  # no pixel is masked, so its mask need not be read
     cut: Cut | None = None
 
@@ -130,13 +148,16 @@ class Frame:
         return np.full((len(self.layers[layer].bands), *window.shape), np.nan, np.float32)
 
     def physical(self, layer: int, stored: np.ndarray) -> np.ndarray:
-        """Stored values (bands, rows, columns) of a layer as float32 in physical units."""
+        """Stored values (bands, rows, columns) of a layer as float32 in the units of the run."""
         with np.errstate(over="ignore"):  # a double's fill value may be beyond any float32
             values, bands = stored.astype(np.float32), list(self.layers[layer].bands)
         if self.scales:
             values *= np.array(self.scales, np.float32)[bands, None, None]
         if self.offsets:
             values += np.array(self.offsets, np.float32)[bands, None, None]
+        for plane, band in zip(values, bands if self.is_physical else (), strict=False):
+            if self.units and (unit := self.units[band]) and unit.planck:
+                plane[:] = unit.planck[1] / np.log1p(unit.planck[0] / np.maximum(plane, 1e-6))
         return values
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,17 +18,20 @@ SAME_GRID_PX = 1e-3
 
 
 def layers_of(
-    grids: Sequence[Grid], dtypes: Sequence[str], sources: Sequence[str]
+    grids: Sequence[Grid], dtypes: Sequence[str], sources: Sequence[str], thermal: Sequence[bool]
 ) -> tuple[Layer, ...]:
-    """The layers, finest first. Bands without a CRS are taken to span the same ground."""
+    """The layers, finest first. Bands without a CRS are taken to span the same ground.
+
+    A layer has one mask, so `thermal` bands, which have gaps of their own, are kept apart.
+    """
     matrices = [
         grid.matrix if grid.crs else np.diag([1 / grid.shape[1], 1 / grid.shape[0], 1])
         for grid in grids
     ]
     areas = np.abs([np.linalg.det(matrix) for matrix in matrices])
-    order = np.argsort((areas / areas.min()).round(3), kind="stable").tolist()
+    order = np.lexsort((thermal, (areas / areas.min()).round(3))).tolist()
     finest = grids[order[0]]
-    members: dict[Grid, list[int]] = {}
+    members: dict[tuple[Grid, bool], list[int]] = {}
     for band in order:
         matrix = np.linalg.solve(matrices[order[0]], matrices[band]).round(9)
         grid = Grid.of(grids[band].shape, Affine(*matrix[:2].ravel()), None)
@@ -37,11 +41,16 @@ def layers_of(
                 f"{sources[band]} and {sources[order[0]]} are bands of one frame, but differ in "
                 "their CRS or their ground. Choose the bands to use with --bands."
             )
-        members.setdefault(next((g for g in members if _same(g, grid)), grid), []).append(band)
+        grid = next((other for other, _ in members if _same(other, grid)), grid)
+        members.setdefault((grid, thermal[band]), []).append(band)
     return tuple(
         Layer(tuple(sorted(bands)), grid, np.result_type(*(dtypes[b] for b in bands)).name)
-        for grid, bands in members.items()
+        for (grid, _), bands in members.items()
     )
+
+
+def is_thermal(band: str) -> bool:
+    return bool(re.match(r"st_b\d|lwir|thermal|surface_temperature", band.lower()))
 
 
 def _corners(grid: Grid) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,10 +22,14 @@ EDGE_SLACK = 0.26  # of the finer pixel. Landsat's panchromatic grid is a quarte
 
 @dataclass(frozen=True)
 class MaskRule:
-    """Usable are the `clear` values, or those with none of `bits` set, or else all but zero."""
+    """Usable are the `clear` values, or those with none of `bits` set, or else all but zero.
+
+    A file's pixel is usable if it is so in any of its first `planes` bands.
+    """
 
     clear: tuple[int, ...] = ()
     bits: tuple[int, ...] = ()
+    planes: int = field(default=1, repr=False)  # a catalogue's sources are known by their repr
 
     @classmethod
     def asked(cls, settings: Settings) -> MaskRule | None:
@@ -53,18 +57,22 @@ PRODUCT_MASKS = {
     "bqa": MaskRule(bits=(0, 4, 8)),  # Landsat Collection 1: fill, cloud, likely shadow
     "fmask": MaskRule(bits=(1, 2, 3)),  # HLS: cloud, beside cloud, shadow
 }
-_PRODUCT = re.compile(rf"(?:^|[_.-])({'|'.join(PRODUCT_MASKS)})(?:$|[_.-])")
+_RULES = PRODUCT_MASKS | {
+    "udm2": MaskRule(planes=2),  # Planet: clear, snow
+    "udm": MaskRule(clear=(0,)),
+}
+_PRODUCT = re.compile(rf"(?:^|[_.-])({'|'.join(_RULES)})(?:$|[_.-])")
 
 
 def product_rule(name: str) -> MaskRule | None:
     """How to read the mask of a known product, from the name of its file, asset or variable."""
     found = _PRODUCT.search(name.lower())
-    return PRODUCT_MASKS[found[1]] if found else None
+    return _RULES[found[1]] if found else None
 
 
 @dataclass(frozen=True)
 class MaskFile:
-    """The first band of an image file, as the mask of one frame."""
+    """An image file, as the mask of one frame."""
 
     place: Location
     rule: MaskRule
@@ -73,8 +81,9 @@ class MaskFile:
         with opened(self.place) as file:
             grid = grid_of(file) or Grid(file.shape)
             to_mask = frame_to_mask(frame, grid, str(self.place)) @ frame.layers[layer].grid.matrix
+            bands = list(file.indexes[: self.rule.planes])
             return usable_under(
-                lambda part: self.rule.usable(read_window(file, [1], part)[0]),
+                lambda part: self.rule.usable(read_window(file, bands, part)).max(axis=0),
                 grid,
                 to_mask,
                 window,

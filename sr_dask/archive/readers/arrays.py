@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from sr_dask.archive.cubes.variables import Variable, guess_dims
 from sr_dask.archive.files.extras import library
 from sr_dask.archive.files.gdal import open_bytes
 from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.dates import date_of
 from sr_dask.archive.frames.frame import Block, Frame, Parts, UnreadableError
 from sr_dask.errors import InputError
 from sr_dask.storage.location import Location
@@ -34,7 +35,7 @@ class ArrayFile:
 
     def frames(self) -> list[Frame]:
         with self._cube() as (cube, _):
-            return cube.frames()
+            return [replace(frame, date=date_of(str(self.place))) for frame in cube.frames()]
 
     def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
         with self._cube() as (cube, arrays):
@@ -60,7 +61,8 @@ class ArrayFile:
             source = str(self.place)
             dims = guess_dims(array.shape, source, matlab=is_matlab, one_frame=self.one_frame)
             variables = {"": Variable(array, dims)}
-            yield lay_out(variables, {}, source, self.choices), {"": array}
+            choices = replace(self.choices, dates=None)  # the file was chosen as a whole
+            yield lay_out(variables, {}, source, choices), {"": array}
 
     def _numpy(self, file: Any) -> np.ndarray:
         array = np.load(self.place.url, mmap_mode="r") if self.place.is_local else np.load(file)

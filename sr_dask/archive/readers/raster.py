@@ -17,10 +17,13 @@ from sr_dask.archive.files.control import controlled
 from sr_dask.archive.files.exif import Exif, read_exif, upright
 from sr_dask.archive.files.gdal import grid_of, opened, read_window
 from sr_dask.archive.files.tiff import Page, tiff_pages
-from sr_dask.archive.frames.choices import Choices, date_in
+from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.dates import acquired, date_of, moment
 from sr_dask.archive.frames.fill import Fill, array_blocks
 from sr_dask.archive.frames.frame import Block, Frame, Parts, UnreadableError
 from sr_dask.archive.frames.limits import check_size
+from sr_dask.archive.frames.units import trusted
+from sr_dask.archive.products.planet import planet_units
 from sr_dask.geometry.grid import Window
 from sr_dask.storage.location import Location
 
@@ -47,6 +50,10 @@ class RasterFile:
                         frame = first if file is None else self._describe(file)
                     frames.append(replace(frame, name=f"{first.name}#{page.number}"))
             return frames
+
+    def date(self) -> str:
+        with opened(self.place) as file:
+            return self._date(file)
 
     def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
         with opened(self.place) as whole:
@@ -90,18 +97,28 @@ class RasterFile:
     def _exif(self) -> Exif:
         return read_exif(self.place)
 
+    def _date(self, file: DatasetReader) -> str:
+        tags = file.tags()
+        # GDAL fills this domain from a provider's sidecar, such as Maxar's .IMD.
+        taken = acquired(tags) or acquired(file.tags(ns="IMAGERY"))
+        exif = self._exif if self.place.is_local or not is_placed(file) else Exif()
+        saved = exif.saved or moment(tags.get("TIFFTAG_DATETIME"))
+        return date_of(str(self.place), taken=taken or exif.taken, saved=saved)
+
     def _describe(self, file: DatasetReader) -> Frame:
         bands, exif = self._bands(file), Exif() if is_placed(file) else self._exif
         shape = file.shape[:: -1 if exif.orientation > 4 else 1]
         dtype = np.result_type(*(file.dtypes[band - 1] for band in bands))
         names = [band_name(file, band) for band in bands]
+        units = planet_units(self.place, file.count)
         frame = replace(
             Frame.plain(self.place.name, str(self.place), shape, dtype, names),
             scales=tuple(file.scales[band - 1] for band in bands),
             offsets=tuple(file.offsets[band - 1] for band in bands),
+            units=tuple(trusted(units[b - 1], dtype.name, file.scales[b - 1]) for b in bands),
             gps=exif.gps,
             camera=exif.camera,
-            date=date_in(self.place.name),
+            date=self._date(file),
         )
         check_size(frame, decoded_whole=exif.orientation != 1)
         return georeferenced(frame, file)

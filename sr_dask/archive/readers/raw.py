@@ -11,6 +11,7 @@ from sr_dask.archive.files.exif import read_exif
 from sr_dask.archive.files.extras import library
 from sr_dask.archive.files.gdal import open_bytes
 from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.dates import date_of
 from sr_dask.archive.frames.fill import Fill, array_blocks
 from sr_dask.archive.frames.frame import COLOURS, Block, Frame, Parts, UnreadableError
 from sr_dask.storage.location import Location
@@ -27,7 +28,11 @@ class RawFile:
         values, names, cfa = self._decoded()
         frame = Frame.plain(self.place.name, str(self.place), values.shape, values.dtype, names)
         exif = read_exif(self.place)
-        return [replace(frame, cfa=cfa, gps=exif.gps, camera=exif.camera)]
+        return [replace(frame, cfa=cfa, gps=exif.gps, camera=exif.camera, date=self.date())]
+
+    def date(self) -> str:
+        exif = read_exif(self.place)
+        return date_of(str(self.place), taken=exif.taken, saved=exif.saved)
 
     def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
         values, names, _ = self._decoded()

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sr_dask.archive.files.gdal import opened, reading
-from sr_dask.archive.frames.frame import Block, Frame, Parts, UnreadableError
-from sr_dask.archive.frames.layers import layers_of
+from sr_dask.archive.frames.dates import acquired
+from sr_dask.archive.frames.frame import Block, Frame, Parts, Unit, UnreadableError
+from sr_dask.archive.frames.layers import is_thermal, layers_of
 from sr_dask.archive.frames.limits import check_size
+from sr_dask.archive.frames.units import trusted
 from sr_dask.archive.readers.raster import (
     RasterPixels,
     band_name,
@@ -27,7 +29,9 @@ from sr_dask.storage.location import Location
 class BandFile:
     """A band's file. A catalogue may give the `scale`, `offset` and `nodata` that it lacks.
 
-    `index` picks one band, from 0, of a file that holds several.
+    `index` picks one band, from 0, of a file that holds several. `unit` is what the product's
+    metadata says of its counts, and `measures` its common name. A catalogue's sources are known
+    again by their repr, so fields that the first release lacked stay out of it.
     """
 
     name: str
@@ -36,6 +40,8 @@ class BandFile:
     offset: float | None = None
     nodata: float | None = None
     index: int | None = None
+    unit: Unit | None = field(default=None, repr=False)
+    measures: str = field(default="", repr=False)
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class Scene:
     date: str = ""
     nodata: float | None = None
     fault: str = ""
+    notes: tuple[str, ...] = field(default=(), repr=False)
 
     def frames(self) -> list[Frame]:
         return [self._described()[0]]
@@ -77,13 +84,14 @@ class Scene:
         """The frame, and the file and band number of each of its bands."""
         if self.fault:
             raise UnreadableError(self.fault)
-        singles, origins, scales, offsets = [], [], [], []
+        singles, origins, scales, offsets, units, dates = [], [], [], [], [], [self.date]
         for own in self.files:
             with opened(own.place) as file:
                 bands = image_bands(file, own.place)
                 if own.index is not None and own.index >= len(bands):
                     raise UnreadableError(f"{own.place} lacks its band {own.name}.")
                 bands = bands if own.index is None else [bands[own.index]]
+                dates.append(acquired(file.tags()))
                 for band in bands:
                     name = own.name if len(bands) == 1 else band_name(file, band)
                     dtype = file.dtypes[band - 1]
@@ -92,10 +100,12 @@ class Scene:
                     origins.append((own, band))
                     scales.append(file.scales[band - 1] if own.scale is None else own.scale)
                     offsets.append(file.offsets[band - 1] if own.offset is None else own.offset)
+                    units.append(trusted(own.unit, dtype, scales[-1]))
         layers = layers_of(
             [single.stated or Grid(single.shape) for single in singles],
             [single.layers[0].dtype for single in singles],
             [single.source for single in singles],
+            [is_thermal(own.measures or own.name) for own, _ in origins],
         )
         frame = replace(
             singles[layers[0].bands[0]],
@@ -104,7 +114,9 @@ class Scene:
             layers=layers,
             scales=tuple(scales),
             offsets=tuple(offsets),
-            date=self.date,
+            units=tuple(units),
+            date=next(filter(None, dates), ""),
+            notes=(*singles[0].notes, *self.notes),
         )
         check_size(frame)
         return frame, origins

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from sr_dask.archive.files.extras import library
 from sr_dask.archive.files.gdal import open_bytes
 from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.dates import date_of, moment
 from sr_dask.archive.frames.fill import Fill, array_blocks
 from sr_dask.archive.frames.frame import COLOURS, Block, Frame, Parts, UnreadableError
 from sr_dask.archive.frames.limits import check_count, check_size
@@ -34,11 +36,12 @@ class VideoFile:
     def frames(self) -> list[Frame]:
         frames: list[Frame] = []
         names = [self._names[band] for band in self._bands]
+        date = self.date()
         try:
             for number, picture in self._pictures():
                 name, dtype = f"{self.place.name}#{number}", _dtype(picture)
                 shape = (picture.height, picture.width)[:: -1 if _turns(picture) % 2 else 1]
-                frame = Frame.plain(name, str(self.place), shape, dtype, names)
+                frame = replace(Frame.plain(name, str(self.place), shape, dtype, names), date=date)
                 if picture.interlaced_frame:
                     frame = replace(frame, notes=(INTERLACED,))
                 if picture.is_corrupt:
@@ -52,6 +55,11 @@ class VideoFile:
             name = f"{self.place.name} after #{number}"
             frames.append(replace(frames[-1], name=name, fault=str(error)))
         return frames
+
+    def date(self) -> str:
+        """A container's creation time is that of its last conversion, so a name comes first."""
+        with self._container() as container:
+            return date_of(str(self.place), saved=moment(container.metadata.get("creation_time")))
 
     def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
         fill = Fill.of([None] * len(self._bands), self.choices.nodata)
@@ -78,18 +86,23 @@ class VideoFile:
     def _bands(self) -> list[int]:
         return self.choices.band_indices(self._names, str(self.place))
 
-    def _pictures(self) -> Iterator[tuple[int, Any]]:
+    @contextmanager
+    def _container(self) -> Iterator[Any]:
         av = library("av", "video", self.place)
-        start, stop, step = self.choices.frames or (0, None, 1)
         try:
             with open_bytes(self.place) as file, av.open(file, "r") as container:
-                if not container.streams.video:
-                    raise UnreadableError(f"{self.place} holds no video stream.")
-                stream = container.streams.video[0]
-                check_count(len(range(stream.frames)[start:stop:step]), str(self.place))
-                yield from itertools.islice(enumerate(container.decode(stream)), start, stop, step)
+                yield container
         except (av.FFmpegError, OSError) as error:
             raise UnreadableError.of(self.place, error) from None
+
+    def _pictures(self) -> Iterator[tuple[int, Any]]:
+        start, stop, step = self.choices.frames or (0, None, 1)
+        with self._container() as container:
+            if not container.streams.video:
+                raise UnreadableError(f"{self.place} holds no video stream.")
+            stream = container.streams.video[0]
+            check_count(len(range(stream.frames)[start:stop:step]), str(self.place))
+            yield from itertools.islice(enumerate(container.decode(stream)), start, stop, step)
 
 
 def _dtype(picture: Any) -> str:

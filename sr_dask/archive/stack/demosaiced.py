@@ -75,4 +75,5 @@ def _with_bands(frame: Frame, names: tuple[str, ...]) -> Frame:
         layers=(replace(frame.layers[0], bands=tuple(range(len(names)))),),
         scales=frame.scales and frame.scales[:1] * len(names),
         offsets=frame.offsets and frame.offsets[:1] * len(names),
+        units=frame.units and frame.units[:1] * len(names),
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 from sr_dask.archive.discovery.inputs import Inputs
 from sr_dask.archive.discovery.listing import natural_key
@@ -13,6 +14,7 @@ from sr_dask.archive.frames.frame import Frame, UnreadableError
 from sr_dask.archive.frames.given import Given
 from sr_dask.archive.frames.limits import check_count, check_spread
 from sr_dask.archive.frames.masks import MaskFile
+from sr_dask.archive.frames.units import on_one_scale
 from sr_dask.errors import InputError
 
 WAY_OUT = "To go on without it, leave it out or pass --skip-unreadable."
@@ -60,7 +62,8 @@ def frames_of(inputs: Inputs, headers: Sequence[Header]) -> list[tuple[Frame, ..
         check_count(count, given.path)
     check_alike(sound)
     check_spread(sound)
-    return groups
+    scaled = iter(on_one_scale([frame for own in groups for frame in own], inputs.units))
+    return [tuple(islice(scaled, len(own))) for own in groups]
 
 
 def check_alike(frames: Sequence[Frame]) -> None:

@@ -1,0 +1,79 @@
+"""Which image files make a frame together, which are masks, and which are frames on their own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sr_dask.archive.discovery.products import find_products, product_folder, product_sources
+from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.dates import date_of
+from sr_dask.archive.frames.frame import Source, UnreadableError
+from sr_dask.archive.frames.given import Given
+from sr_dask.archive.frames.masks import MaskFile, MaskRule, product_rule
+from sr_dask.archive.products.planet import is_planet_mask, planet_masks
+from sr_dask.archive.readers import READERS
+from sr_dask.archive.readers.arrays import ArrayFile
+from sr_dask.archive.readers.raster import RasterFile
+from sr_dask.storage.location import Location, for_each
+
+Sources = dict[Location, tuple[Given, ...]]
+"""Each source under the first of its files."""
+
+
+def file_sources(
+    files: Sequence[Location], choices: Choices, mask: str | None, rule: MaskRule | None
+) -> Sources:
+    """The sources of the chosen dates. If `mask` names anything, a product's own mask is off."""
+    sources, rest = _products(files, choices, rule)
+    sources |= _single_files(rest, choices, rule, is_alone=len(files) == 1)
+    if mask:
+        return {f: tuple(replace(g, mask=None) for g in own) for f, own in sources.items()}
+    return sources
+
+
+def _products(
+    files: Sequence[Location], choices: Choices, rule: MaskRule | None
+) -> tuple[Sources, list[Location]]:
+    """Their sources, and the files that are no part of one."""
+    owners = find_products(files)
+    first = {id(owners[file]): file for file in reversed(files) if file in owners}
+    firsts = list(reversed(first.values()))
+    found = product_sources([owners[file] for file in firsts], choices, rule)
+    # A product's folder holds other layers too: true colour, aerosol, angles.
+    folders = {product.folder for product in owners.values()}
+    rest = [file for file in files if not folders or product_folder(file) not in folders]
+    return {file: (given,) for file, given in zip(firsts, found, strict=True) if given}, rest
+
+
+def _single_files(
+    files: Sequence[Location], choices: Choices, rule: MaskRule | None, *, is_alone: bool
+) -> Sources:
+    sources: Sources = {}
+    masks = planet_masks(files)
+    files = [file for file in files if not is_planet_mask(file)]
+    for file in files:
+        source = READERS.get(file.suffix, RasterFile)(file, choices)
+        if isinstance(source, ArrayFile):
+            source = replace(source, one_frame=not is_alone)
+        mask = None
+        if own := masks.get(file):
+            mask = MaskFile(own, rule or product_rule(own.name) or MaskRule())
+        sources[file] = (Given(source, file.name, str(file), mask),)
+    if choices.dates is None:
+        return sources
+    is_local = all(file.is_local for file in files)
+    chosen = for_each(
+        lambda f: _is_chosen(sources[f][0].source, f, choices), files, is_local=is_local
+    )
+    return {file: sources[file] for file, wanted in zip(files, chosen, strict=True) if wanted}
+
+
+def _is_chosen(source: Source, file: Location, choices: Choices) -> bool:
+    """An unreadable file goes by its path. If that has no date, it stays to be reported."""
+    try:
+        date = source.date() if hasattr(source, "date") else date_of(str(file))
+    except UnreadableError:
+        if not (date := date_of(str(file))):
+            return True
+    return choices.has_date(date, str(file))

@@ -1,0 +1,122 @@
+"""What stored counts stand for, and how frames that count differently come onto one scale."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sr_dask.archive.frames.frame import Frame, Unit
+from sr_dask.errors import InputError
+
+REFLECTANCE, KELVIN, RADIANCE = "reflectance", "K", "W m-2 sr-1 um-1"
+UNCORRECTED = "reflectance times the sine of the sun's elevation"
+_SAME = Unit(1.0)
+
+
+def on_one_scale(frames: Sequence[Frame], units: str | None) -> list[Frame]:
+    """The frames, with the `scales` and `offsets` under which they are read in the same units.
+
+    `units` is the option. By default they are the units in which most frames are read as it is:
+    counts, unless a file or a catalogue declares a scale. Where frames tie, the first decides.
+    """
+    sound = [frame for frame in frames if not frame.fault]
+    if units == "physical":
+        return [frame if frame.fault else _physical(frame) for frame in frames]
+    bands = range(len(sound[0].band_names))
+    targets = [_commonest(sound, band, is_stored=units == "stored") for band in bands]
+    return [frame if frame.fault else _rescaled(frame, targets) for frame in frames]
+
+
+def units_read(frames: Sequence[Frame]) -> tuple[Unit | None, ...]:
+    """For each band, what turns the values read from frames on one scale into physical ones."""
+    sound = [frame for frame in frames if not frame.fault]
+    return tuple(
+        _as_read(sound[0], band) if all(_unit(frame, band) for frame in sound) else None
+        for band in range(len(sound[0].band_names))
+    )
+
+
+def _applied(frame: Frame, band: int) -> Unit:
+    scale = frame.scales[band] if frame.scales else 1.0
+    return Unit(scale, frame.offsets[band] if frame.offsets else 0.0)
+
+
+def _unit(frame: Frame, band: int) -> Unit | None:
+    """The product's unit, or else the scale and offset that the frame declares."""
+    if frame.units and frame.units[band]:
+        return frame.units[band]
+    return None if _applied(frame, band) == _SAME else _applied(frame, band)
+
+
+def _after_undoing(second: Unit, first: Unit) -> Unit:
+    """The map that undoes `first` and then applies `second`."""
+    scale = second.scale / first.scale
+    return Unit(_tidy(scale), _tidy(second.offset - scale * first.offset))
+
+
+def _tidy(value: float) -> float:
+    return float(f"{round(value, 13):.12g}") + 0.0
+
+
+def _as_read(frame: Frame, band: int) -> Unit | None:
+    if (unit := _unit(frame, band)) is None:
+        return None
+    if frame.is_physical:
+        name = KELVIN if unit.planck else unit.name if unit.sun == 1 else REFLECTANCE
+        return Unit(1.0, 0.0, name)
+    name = UNCORRECTED if unit.name == REFLECTANCE and unit.sun != 1 else unit.name
+    return replace(_after_undoing(unit, _applied(frame, band)), name=name)
+
+
+def _commonest(frames: Sequence[Frame], band: int, *, is_stored: bool) -> Unit | None:
+    own = ((_unit if is_stored else _as_read)(frame, band) for frame in frames)
+    counts = Counter(Unit(unit.scale, unit.offset) for unit in own if unit)
+    return counts.most_common(1)[0][0] if counts else None
+
+
+def _rescaled(frame: Frame, targets: Sequence[Unit | None]) -> Frame:
+    if not any(targets):
+        return frame
+    units, maps, notes = [], [], frame.notes
+    for band, target in enumerate(targets):
+        units.append(unit := _unit(frame, band))
+        if unit is None or target is None:
+            maps.append(_SAME)
+        else:
+            scale, offset = unit.scale / target.scale, (unit.offset - target.offset) / target.scale
+            maps.append(Unit(_tidy(scale), _tidy(round(offset, 9))))
+    if any(target and not unit for target, unit in zip(targets, units, strict=True)):
+        notes += (
+            "unlike the other frames it has no scale and offset, so its values are taken as they "
+            "are. Keep its metadata beside it",
+        )
+    return replace(_read_by(frame, maps), units=tuple(units), notes=notes)
+
+
+def _physical(frame: Frame) -> Frame:
+    units, maps = [], []
+    for band, name in enumerate(frame.band_names):
+        unit = _unit(frame, band)
+        dtype = next(layer.dtype for layer in frame.layers if band in layer.bands)
+        if unit is None and not dtype.startswith("float"):
+            raise InputError(
+                f"{frame.source} has no scale and offset for {name}, which --units physical needs. "
+                "Keep the product's metadata (MTD_MSIL*.xml or *_MTL.*) with it, or leave the "
+                "option out."
+            )
+        units.append(unit := unit or _SAME)
+        maps.append(Unit(unit.scale / unit.sun, unit.offset / unit.sun))
+    return replace(_read_by(frame, maps), units=tuple(units), is_physical=True)
+
+
+def _read_by(frame: Frame, maps: Sequence[Unit]) -> Frame:
+    scales, offsets = zip(*((own.scale, own.offset) for own in maps), strict=True)
+    return replace(frame, scales=scales, offsets=offsets)
+
+
+def trusted(unit: Unit | None, dtype: str, scale: float) -> Unit | None:
+    """A product's unit, unless its file was since converted to floats or to another `scale`."""
+    if unit is None or dtype.startswith("float"):
+        return None
+    return unit if scale == 1 or abs(scale / unit.scale - 1) < 1e-4 else None

@@ -5,6 +5,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import sr_dask
+from sr_dask.storage import retrying
+from tests.servers import serving
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -32,6 +34,14 @@ def client():
     )
     with cluster, Client(cluster, set_as_default=False) as client:
         yield client
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    """A server of `tmp_path / "www"`, after whose failures nobody pauses."""
+    monkeypatch.setattr(retrying, "PAUSES_S", (0, 0, 0, 0))
+    with serving(tmp_path / "www") as server:
+        yield server
 
 
 @pytest.fixture

@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
+import errno
 import glob
+import io
 import os
+import re
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import IO, Any, TypeVar, cast
 
 import fsspec
 import zarr
 
 from sr_dask.errors import InputError, SrDaskError
-from sr_dask.storage import records
-from sr_dask.storage.retrying import persistent
+from sr_dask.storage import packed, records
+from sr_dask.storage.access import Access
+from sr_dask.storage.ranged import RangedFile
+from sr_dask.storage.retrying import UnavailableError, is_busy, persistent
+from sr_dask.storage.systems import digest_of, file_system, matching, state_of
 from sr_dask.storage.text import cause_of, without_secrets
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-READ_AHEAD_BYTES = 1 << 20
 REQUESTS_AT_ONCE = 32
 
 
@@ -32,15 +38,39 @@ class Location:
     """An absolute path or an fsspec URL. Its text, unlike `url`, never holds a credential."""
 
     url: str
+    access: Access = field(default=Access(), compare=False)
 
     @classmethod
     def of(cls, path: str | os.PathLike[str]) -> Location:
         """The location that a user's path means here, whatever a worker's own directory is."""
-        text = os.fspath(path).removeprefix("file://")
-        return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
+        text = re.sub(r"^(file|local)://(localhost(?=/))?", "", os.fspath(path))
+        if parts := packed.split(text):
+            return cls.of(parts[1]).inside(parts[0], parts[2])
+        if "://" in text:
+            return cls(text.rstrip("/"), Access.configured())
+        return cls(os.path.abspath(os.path.expanduser(text)))
+
+    def inside(self, kind: str, path: str = "") -> Location:
+        """A place in the archive that this file is."""
+        url, query = (self.url, "") if self.is_local else self.url.partition("?")[::2]
+        return Location(packed.joined(kind, url, path), replace(self.access, query=query))
+
+    @property
+    def archive(self) -> Location | None:
+        """The file that this place is packed in."""
+        if not (parts := packed.split(self.url)):
+            return None
+        query = self.access.query
+        return Location(parts[1] + f"?{query}" * bool(query), replace(self.access, query=""))
+
+    def beside(self, path: str) -> Location:
+        """What a relative path in this file means. It keeps the login, but not the query."""
+        folder = os.path.dirname(self.url if self.is_local else self.url.partition("?")[0])
+        scheme, mark, folder = folder.rpartition("://")
+        return replace(self, url=scheme + mark + os.path.normpath(f"{folder}/{path}"))
 
     def __truediv__(self, name: str) -> Location:
-        return Location(f"{self.url}/{name}")
+        return replace(self, url=f"{self.url}/{name}")
 
     def __str__(self) -> str:
         return without_secrets(self.url)
@@ -50,7 +80,13 @@ class Location:
 
     @property
     def parent(self) -> Location:
-        return Location(os.path.dirname(str(self)))
+        if (archive := self.archive) and not self._path_in_archive:
+            return archive.parent
+        return replace(self, url=os.path.dirname(str(self)))
+
+    @property
+    def _path_in_archive(self) -> str:
+        return (packed.split(self.url) or ("",))[-1]
 
     @property
     def suffix(self) -> str:
@@ -67,11 +103,10 @@ class Location:
     def _resolve(self) -> tuple[fsspec.AbstractFileSystem, str]:
         if self.is_local:
             return fsspec.filesystem("file"), self.url
-        try:
-            # Other processes write here too, so a cached listing would be stale.
-            return fsspec.core.url_to_fs(self.url, use_listings_cache=False)
-        except (ImportError, ValueError) as error:
-            raise InputError(f"{self} cannot be opened: {cause_of(error)}.") from None
+        if archive := self.archive:
+            kind = self.url.partition("://")[0]
+            return _unpacked(kind, archive, *archive.state()), self._path_in_archive
+        return file_system(self.url, self.access)
 
     @persistent
     def exists(self) -> bool:
@@ -117,11 +152,12 @@ class Location:
         """The deepest folder above this path that exists."""
         return self.parent if self.parent.exists() else self.parent._root()
 
+    @persistent
     def matches(self) -> list[Location]:
         """What this pattern matches. Brackets in the name of a folder that exists are literal."""
         if not self.is_local:
             filesystem, path = self._resolve()
-            return [Location(filesystem.unstrip_protocol(found)) for found in filesystem.glob(path)]
+            return [replace(self, url=url) for url in matching(self.url, filesystem, path)]
         root = self._root()
         found = glob.glob(os.path.relpath(self.url, root.url), root_dir=root.url, recursive=True)
         return [Location.of(os.path.join(root.url, path)) for path in found]
@@ -134,13 +170,13 @@ class Location:
             about = filesystem.info(path)
         except FileNotFoundError:
             return []
-        return _state(about)
+        return state_of(about)
 
     @persistent
     def tree_state(self) -> str:
         """A digest of the name, size and version of every file below this folder."""
         filesystem, path = self._resolve()
-        return f"{sum(map(_digest, filesystem.find(path, detail=True).values())):x}"
+        return f"{sum(map(digest_of, filesystem.find(path, detail=True).values())):x}"
 
     def check_is_plain(self) -> None:
         """A store's URL is kept in records and handed to libraries, so it may hold no secret."""
@@ -150,12 +186,24 @@ class Location:
                 "Give credentials through the environment or fsspec's configuration."
             )
 
+    @persistent
     def open(self) -> IO[bytes]:
         """The file, to read from anywhere in it."""
         if self.is_local:
             return open(self.url, "rb")
         filesystem, path = self._resolve()
-        return filesystem.open(path, "rb", block_size=READ_AHEAD_BYTES, cache_type="blockcache")
+        if self.archive:
+            return filesystem.open(path, "rb")
+        about = filesystem.info(path)
+        if about["type"] == "directory":
+            raise IsADirectoryError(errno.EISDIR, "it is a folder")
+        if about["size"] is None:
+            return io.BytesIO(self.read())
+        return cast(IO[bytes], RangedFile(str(self), about["size"], self._read_range))
+
+    def _read_range(self, start: int, stop: int) -> bytes:
+        filesystem, path = self._resolve()  # each time, which keeps a signature fresh
+        return bytes(filesystem.cat_file(path, start=start, end=stop))
 
     @persistent
     def read(self) -> bytes:
@@ -205,19 +253,23 @@ class Location:
         filesystem.copy(files, [there + name.removeprefix(path) for name in files])
         filesystem.rm(files)
 
+    def zarr_store(self) -> Any:
+        """What `zarr.open` takes to read a user's store that lies here."""
+        if self.is_local:
+            return self.url
+        filesystem, path = self._resolve()
+        return zarr.storage.FsspecStore.from_mapper(filesystem.get_mapper(path), read_only=True)
+
     @persistent
     def array(self) -> zarr.Array:
         """The Zarr v3 array that lies here."""
         return zarr.open_array(self.url, mode="r", zarr_format=3)
 
 
-def _state(about: dict[str, Any]) -> list[str]:
-    version = (about[key] for key in ("ETag", "etag", "mtime", "updated") if key in about)
-    return [str(about["size"]), str(next(version, ""))]
-
-
-def _digest(about: dict[str, Any]) -> int:
-    return int(records.fingerprint(about["name"], _state(about)), 16)
+@lru_cache(maxsize=64)
+def _unpacked(kind: str, archive: Location, *_state: str) -> packed.PackedFileSystem:
+    """An archive's list of members is read once, for as long as the file stays the same."""
+    return packed.PackedFileSystem(kind, str(archive), archive.open)
 
 
 def for_each(
@@ -240,5 +292,7 @@ def reaching(place: Location) -> Iterator[None]:
     except Exception as error:  # each storage library has errors of its own
         if place.is_local and not isinstance(error, OSError):
             raise
+        if not place.is_local and is_busy(error):
+            raise UnavailableError.of(place, error) from None
         check = "its permissions" if place.is_local else "the address and your credentials"
         raise InputError(f"{place} cannot be reached: {cause_of(error)}. Check {check}.") from None

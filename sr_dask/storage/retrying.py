@@ -10,11 +10,13 @@ from functools import wraps
 from typing import ParamSpec, TypeVar
 
 from sr_dask.errors import SrDaskError
+from sr_dask.storage.text import cause_of
 
 Answer = TypeVar("Answer")
 Arguments = ParamSpec("Arguments")
 
 PAUSES_S = (0.2, 0.8, 3.0, 8.0)
+LONGEST_PAUSE_S = 60.0
 _GIVEN_UP = "It was tried again, to no avail."
 _FULL = (errno.ENOSPC, errno.EDQUOT)
 _LASTING = (
@@ -24,30 +26,90 @@ _LASTING = (
     NotADirectoryError,
     IsADirectoryError,
 )
-_NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp", "urllib3")
+_NETWORK_LIBRARIES = ("botocore", "aiobotocore", "aiohttp", "urllib3", "requests", "azure")
+_LASTING_WORDS = ("Credentials", "Authentication", "Certificate", "InvalidU", "TooManyRedirects")
+_BUSY = (408, 425, 429)
+_BUSY_ERRORS = ("ReadTimeout", "ReadTimeoutError", "ResponseError", "ServerDisconnectedError")
 
 
 class DiskFullError(SrDaskError):
     """Nothing more can be written, so the run stops at once."""
 
 
+class UnavailableError(SrDaskError):
+    """A service that kept failing. The input is not at fault, so nothing is recorded or removed."""
+
+    @classmethod
+    def of(cls, place: object, error: BaseException) -> UnavailableError:
+        status = http_status(error)
+        found = cls(
+            f"{place} is not available just now: "
+            f"{f'the server answers HTTP {status}' if status else cause_of(error)}. "
+            "Run the same command again later: finished work is kept."
+        )
+        found.add_note(_GIVEN_UP)
+        return found
+
+
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    while error is not None:
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
         yield error
         error = error.__cause__ or error.__context__
 
 
-def _may_pass(error: BaseException) -> bool:
-    """Whether the storage failed, and not the request. A reader may have wrapped the error."""
+def http_status(error: BaseException) -> int | None:
+    """The status of the answer that `error` is about. Each library keeps it in its own way."""
     for cause in _causes(error):
-        library = type(cause).__module__.partition(".")[0]
-        if isinstance(cause, _LASTING) or "Credentials" in type(cause).__name__:
+        answer = getattr(cause, "response", None)
+        in_boto = answer.get("ResponseMetadata", {}) if isinstance(answer, dict) else {}
+        for status in (
+            getattr(cause, "status", None),
+            getattr(cause, "status_code", None),
+            getattr(answer, "status_code", None),
+            in_boto.get("HTTPStatusCode"),
+        ):
+            if isinstance(status, int) and status >= 400:
+                return status
+    return None
+
+
+def is_busy(error: BaseException) -> bool:
+    """Whether a server was reached, but was too busy to answer properly or in time."""
+    if status := http_status(error):
+        return status in _BUSY or (status >= 500 and status != 501)
+    return any(
+        isinstance(cause, TimeoutError) or type(cause).__name__ in _BUSY_ERRORS
+        for cause in _causes(error)
+    )
+
+
+def may_pass(error: BaseException) -> bool:
+    """Whether the storage failed, and not the request. A reader may have wrapped the error."""
+    if is_busy(error):
+        return True
+    for cause in _causes(error):
+        library, name = type(cause).__module__.partition(".")[0], type(cause).__name__
+        if isinstance(cause, _LASTING) or any(word in name for word in _LASTING_WORDS):
             return False
-        if library in _NETWORK_LIBRARIES or isinstance(cause, ConnectionError | TimeoutError):
+        if library in _NETWORK_LIBRARIES:
+            # S3 answers 400 to a request that it found too slow.
+            return http_status(cause) is None or "RequestTimeout" in str(cause)
+        if isinstance(cause, ConnectionError):
             return True
         if isinstance(cause, OSError) and library == "builtins" and cause.errno:
             return cause.errno not in (errno.EROFS, errno.ENAMETOOLONG)
     return False
+
+
+def _asked_pause_s(error: BaseException) -> float:
+    """What a server's Retry-After asks for."""
+    for cause in _causes(error):
+        asked = str((getattr(cause, "headers", None) or {}).get("Retry-After", ""))
+        if asked.isdecimal():
+            return min(float(asked), LONGEST_PAUSE_S)
+    return 0.0
 
 
 def check_room(error: BaseException) -> None:
@@ -68,12 +130,13 @@ def retried(action: Callable[[], Answer]) -> Answer:
             return action()
         except Exception as error:
             check_room(error)
-            if not _may_pass(error) or _GIVEN_UP in getattr(error, "__notes__", ()):
+            if not may_pass(error) or _GIVEN_UP in getattr(error, "__notes__", ()):
                 raise
             if pause is None:
                 error.add_note(_GIVEN_UP)  # so that a caller's own retries do not multiply these
                 raise
-        time.sleep(pause * random.uniform(0.5, 1.5))  # workers must not all return at once
+            asked = _asked_pause_s(error)
+        time.sleep(asked + pause * random.uniform(0.5, 1.5))  # workers must not all return at once
     raise AssertionError("the last attempt returns or raises")
 
 

@@ -15,7 +15,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_USER = re.compile(r"(?<=://)[^/\s]*@")
+NOT_A_CONTAINER = r"(?![a-z\d$-]+@\w+\.(?:dfs|blob)\.)"
+"""In Azure's URLs, a container's name stands where a user's would."""
+_USER = re.compile(rf"(?<=://){NOT_A_CONTAINER}[^/\s]*@")
 _QUERY = re.compile(r"(://[^\s?]*)\?[^\s'\"=/]*=[^\s'\"]*")
 
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import io
+import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import IO
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import rasterio
@@ -14,9 +16,14 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 
+from sr_dask.archive.files import jpeg
+from sr_dask.archive.files.served import served
 from sr_dask.archive.frames.frame import UnreadableError
+from sr_dask.errors import SrDaskError
 from sr_dask.geometry.grid import Grid, Window
-from sr_dask.storage.location import Location
+from sr_dask.storage.location import Location, reaching
+from sr_dask.storage.packed import DamagedArchiveError
+from sr_dask.storage.retrying import UnavailableError, http_status, may_pass
 from sr_dask.storage.text import cause_of
 
 _OPTIONS = {
@@ -27,21 +34,38 @@ _OPTIONS = {
     "GDAL_NUM_THREADS": "1",  # Dask provides the parallelism
     # Otherwise every open lists the folder, and n frames in one folder cost n squared.
     "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",
+    "GDAL_HTTP_MAX_RETRY": "4",
+    "GDAL_HTTP_RETRY_DELAY": "0.5",
 }
-_SIDECARS = (".aux.xml", ".msk", ".tfw", ".jgw", ".pgw", ".j2w", ".wld", ".RPB", "_RPC.TXT", ".hdr")
+_BUSY = re.compile(r"HTTP (?:response |error )?code[^\n]*?\b(429|5\d\d)\b|CURL error")
+_JPEGS: WeakKeyDictionary[DatasetReader, Location] = WeakKeyDictionary()
 
 
 @contextmanager
 def opened(place: Location) -> Iterator[DatasetReader]:
     """The open file. What GDAL cannot read, now or later, becomes an `UnreadableError`."""
-    if place.is_local:
-        open_bytes(place).close()
     with (
+        open_bytes(place) as whole,
         reading(place),
         warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
         rasterio.Env(**_OPTIONS),
-        rasterio.open(place.url) if place.is_local else _opened_remotely(place) as file,
+        ExitStack() as stack,
     ):
+        is_jpeg = whole.read(2) == b"\xff\xd8"
+        whole.seek(0)
+        try:
+            file = stack.enter_context(
+                rasterio.open(place.url) if place.is_local else served(place, whole, open_bytes)
+            )
+        except (RasterioError, CPLE_BaseError) as error:
+            if not (is_jpeg and jpeg.may_be_tidied(str(error))):
+                raise
+            whole.seek(0)
+            file = stack.enter_context(
+                served(place, io.BytesIO(jpeg.tidied(whole.read())), open_bytes)
+            )
+        if is_jpeg:
+            _JPEGS[file] = place
         yield file
 
 
@@ -51,63 +75,65 @@ def reading(name: object) -> Iterator[None]:
     try:
         yield
     except (RasterioError, CPLE_BaseError) as error:
+        if _BUSY.search(_first_cause(error)):  # of a source that a VRT on a disk names
+            raise UnavailableError.of(name, OSError(_first_cause(error))) from None
         raise UnreadableError.of(name, error.__cause__ or error) from None
+
+
+def _first_cause(error: BaseException) -> str:
+    return _first_cause(error.__cause__) if error.__cause__ else str(error)
 
 
 def open_bytes(place: Location) -> IO[bytes]:
     """The file's bytes, or an `UnreadableError` if it is missing or forbidden."""
     try:
         return place.open()
-    except FileNotFoundError:
-        raise UnreadableError(f"{place} does not exist or is out of reach.") from None
-    except (PermissionError, IsADirectoryError) as error:
-        raise UnreadableError(f"{place} cannot be opened: {cause_of(error)}.") from None
-
-
-@contextmanager
-def _opened_remotely(place: Location) -> Iterator[DatasetReader]:
-    """Through fsspec, like the stores: one set of credentials, which GDAL's logs never see."""
-    with open_bytes(place) as whole:
-        known: dict[str, IO[bytes] | None] = {place.name: whole}
-        is_signed = place.url != str(place)
-
-        def opener(path: str, mode: str = "rb") -> _Cursor:
-            if path not in known:
-                known[path] = None
-                if not is_signed and path.endswith(_SIDECARS):
-                    with suppress(OSError):
-                        known[path] = io.BytesIO((place.parent / path).read())
-            if (found := known[path]) is None:
-                raise FileNotFoundError(path)
-            return _Cursor(found)
-
-        with rasterio.open(place.name, opener=opener) as file:
-            yield file
-
-
-class _Cursor(io.RawIOBase):
-    """A position of its own in a shared file. GDAL opens one file many times over."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._at = file, 0
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._file.seek(self._at)
-        self._at = self._file.seek(offset, whence)
-        return self._at
-
-    def read(self, size: int = -1) -> bytes:
-        self._file.seek(self._at)
-        try:
-            data = self._file.read(size)
-        except Exception:  # GDAL reports a short read, and an error would name the whole URL
-            return b""
-        self._at += len(data)
-        return data
+    except DamagedArchiveError as error:
+        raise UnreadableError(str(error)) from None
+    except SrDaskError:
+        raise
+    except Exception as error:  # each storage library has errors of its own
+        if may_pass(error) and not place.is_local:
+            raise UnavailableError.of(place, error) from None
+        if not place.is_local and http_status(error) in (401, 403):
+            raise UnreadableError(
+                f"{place} cannot be opened: access is denied (HTTP {http_status(error)}). Check "
+                "the address and your credentials. If the requester pays, set "
+                "AWS_REQUEST_PAYER=requester."
+            ) from None
+        if isinstance(error, FileNotFoundError):
+            raise UnreadableError(f"{place} does not exist or is out of reach.") from None
+        if isinstance(error, PermissionError | IsADirectoryError):
+            raise UnreadableError(f"{place} cannot be opened: {cause_of(error)}.") from None
+        with reaching(place):
+            raise
 
 
 def read_window(file: DatasetReader, bands: list[int], window: Window) -> np.ndarray:
-    return file.read(bands, window=((window.y0, window.y1), (window.x0, window.x1)))
+    ranges = (window.y0, window.y1), (window.x0, window.x1)
+    try:
+        return file.read(bands, window=ranges)
+    except RasterioError as error:
+        if (place := _JPEGS.get(file)) is None:
+            raise
+        warning, data = _first_cause(error), jpeg.tidied(place.read())
+        if not jpeg.may_be_tidied(warning):
+            raise
+    try:
+        return _decoded(data, bands, ranges, is_strict=True)
+    except RasterioError as error:
+        if not jpeg.is_only_padded(data, _first_cause(error)):
+            raise
+    return _decoded(data, bands, ranges, is_strict=False)
+
+
+def _decoded(data: bytes, bands: list[int], ranges: object, *, is_strict: bool) -> np.ndarray:
+    with (
+        rasterio.Env(GDAL_ERROR_ON_LIBJPEG_WARNING=str(is_strict).upper()),
+        rasterio.MemoryFile(data) as held,
+        held.open() as file,
+    ):
+        return file.read(bands, window=ranges)
 
 
 def grid_of(file: DatasetReader) -> Grid | None:

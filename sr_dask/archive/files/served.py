@@ -1,0 +1,149 @@
+"""Serving GDAL a file and its companions through fsspec.
+
+So inputs and stores share one set of credentials, which GDAL's logs never see.
+"""
+
+from __future__ import annotations
+
+import io
+import posixpath
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from html import escape, unescape
+from typing import IO
+
+import rasterio
+from rasterio.io import DatasetReader
+
+from sr_dask.archive.frames.frame import UnreadableError
+from sr_dask.errors import SrDaskError
+from sr_dask.storage.location import Location
+from sr_dask.storage.retrying import UnavailableError, may_pass
+from sr_dask.storage.text import cause_of
+
+_SIDECARS = (".aux.xml", ".msk", ".tfw", ".jgw", ".pgw", ".j2w", ".wld", ".RPB", "_RPC.TXT", ".hdr")
+_VRT_SOURCE = re.compile(r"<(SourceFilename|SourceDataset)\b([^>]*)>([^<]+)<")
+_GDAL_PREFIXES = {"/vsicurl/": "", "/vsis3/": "s3://", "/vsigs/": "gs://", "/vsiaz/": "az://"}
+
+
+@contextmanager
+def served(
+    place: Location, whole: IO[bytes], open_bytes: Callable[[Location], IO[bytes]]
+) -> Iterator[DatasetReader]:
+    """The file at `place`, whose bytes are `whole`. `open_bytes` opens what a VRT draws on.
+
+    GDAL goes on without what it cannot read, or calls it damage. The true cause is raised here.
+    """
+    with ExitStack() as stack:
+        folder = _Folder(place, whole, lambda source: stack.enter_context(open_bytes(source)))
+        try:
+            with rasterio.open(place.name, opener=folder.open) as file:
+                folder.check()
+                yield file
+        except Exception:
+            folder.check()
+            raise
+        folder.check()
+
+
+class _Folder:
+    """What GDAL sees: the file, its sidecars, and a VRT's sources under names of our own."""
+
+    def __init__(
+        self, place: Location, whole: IO[bytes], open_source: Callable[[Location], IO[bytes]]
+    ) -> None:
+        self._place, self._open_source = place, open_source
+        self._sources: dict[str, Location] = {}
+        self._failures: list[SrDaskError] = []
+        self._known: dict[str, IO[bytes] | None] = {place.name: self._redirected(place, whole)}
+
+    def check(self) -> None:
+        if self._failures:
+            raise self._failures[0] from None
+
+    def open(self, path: str, mode: str = "rb") -> _Cursor:
+        path = posixpath.normpath(path)
+        if path not in self._known:
+            self._known[path] = None
+            try:
+                if source := self._sources.get(path):
+                    self._known[path] = self._redirected(source, self._open_source(source))
+                elif path.endswith(_SIDECARS):
+                    self._known[path] = self._sidecar(path)
+            except SrDaskError as error:
+                self._failures.append(error)
+        if (found := self._known[path]) is None:
+            raise FileNotFoundError(path)
+        return _Cursor(found, self._failed)
+
+    def _failed(self, error: Exception) -> None:
+        if not isinstance(error, UnavailableError):
+            error = UnreadableError(f"{self._place} cannot be read: {cause_of(error)}.")
+        self._failures.append(error)
+
+    def _sidecar(self, path: str) -> IO[bytes] | None:
+        number, _, name = path.rpartition("/")
+        owners = (own for alias, own in self._sources.items() if alias.startswith(f"{number}/"))
+        owner = next(owners, self._place)
+        if "?" in owner.url and not owner.is_local:  # a signature is good for one file
+            return None
+        try:
+            return io.BytesIO(owner.beside(name).read())
+        except Exception as error:  # servers refuse an absent file in many ways
+            if may_pass(error):
+                raise UnavailableError.of(owner.beside(name), error) from None
+            return None
+
+    def _redirected(self, place: Location, file: IO[bytes]) -> IO[bytes]:
+        """A VRT with its sources renamed. Any other file as it is."""
+        if b"<VRTDataset" not in file.read(256):
+            return file
+        file.seek(0)
+        up = "" if place is self._place else "../"
+
+        def renamed(found: re.Match[str]) -> str:
+            source = _source(place, unescape(found[3].strip()), found[2])
+            if source is None:
+                return found[0]
+            known = (alias for alias, own in self._sources.items() if own == source)
+            alias = next(known, f"{len(self._sources)}/{source.name}")
+            self._sources[alias] = source
+            return f'<{found[1]} relativeToVRT="1">{up}{escape(alias)}<'
+
+        text = _VRT_SOURCE.sub(renamed, file.read().decode(errors="surrogateescape"))
+        return io.BytesIO(text.encode(errors="surrogateescape"))
+
+
+def _source(vrt: Location, path: str, attributes: str) -> Location | None:
+    """Where a VRT's source lies, or None if it is for GDAL itself to find."""
+    for prefix, scheme in _GDAL_PREFIXES.items():
+        if path.startswith(prefix):
+            path = scheme + path.removeprefix(prefix)
+    if re.match(r"\w+://", path):
+        return replace(Location.of(path), access=replace(vrt.access, query=""))
+    is_relative = re.search(r"""relativeToVRT=["']1""", attributes, re.IGNORECASE)
+    return vrt.beside(path) if is_relative and not re.match(r"/|\w+:", path) else None
+
+
+class _Cursor(io.RawIOBase):
+    """A position of its own in a shared file. GDAL opens one file many times over."""
+
+    def __init__(self, file: IO[bytes], failed: Callable[[Exception], None]) -> None:
+        self._file, self._failed, self._at = file, failed, 0
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._file.seek(self._at)
+        self._at = self._file.seek(offset, whence)
+        return self._at
+
+    def read(self, size: int = -1) -> bytes:
+        self._file.seek(self._at)
+        try:
+            data = self._file.read(size)
+        except Exception as error:  # none may pass through GDAL
+            self._failed(error)
+            return b""
+        self._at += len(data)
+        return data

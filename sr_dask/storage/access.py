@@ -1,0 +1,86 @@
+"""What a provider asks for besides the address: a signature, or a payer."""
+
+from __future__ import annotations
+
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import fsspec
+
+from sr_dask.errors import InputError
+from sr_dask.storage.retrying import may_pass
+
+_AZURE_BLOB = re.compile(r"https?://(\w+)\.blob\.core\.windows\.net/[^/]+/")
+_BILLED = ("s3", "s3a", "gs", "gcs")
+_foreign: set[str] = set()  # containers for which the Planetary Computer has no token
+
+
+@dataclass(frozen=True)
+class Access:
+    """It travels with a location, so workers need not be set up for it. It is never stored.
+
+    `signing` is by the Planetary Computer, anew for each request. `query` belongs to the URL of
+    the archive that a location lies in.
+    """
+
+    requester_pays: bool = False
+    is_anonymous: bool = False
+    signing: Literal["", "needed", "if offered"] = ""
+    query: str = field(default="", repr=False)
+
+    @classmethod
+    def configured(cls) -> Access:
+        """As this process is set up, by GDAL's variables or in fsspec."""
+        in_fsspec = fsspec.config.conf.get("s3", {})
+        return cls(
+            os.environ.get("AWS_REQUEST_PAYER", "").lower() == "requester"
+            or _is_yes(in_fsspec.get("requester_pays")),
+            _is_yes(os.environ.get("AWS_NO_SIGN_REQUEST")),
+        )
+
+    def options(self, url: str) -> dict[str, Any]:
+        """For the file system of `url`."""
+        scheme = url.partition("://")[0]
+        if self.requester_pays and scheme in _BILLED:
+            return {"requester_pays": True}
+        return {"anon": True} if self.is_anonymous and scheme.startswith("s3") else {}
+
+    def signed(self, url: str) -> str:
+        """The URL to ask for now. The library keeps a token until shortly before it expires."""
+        container = _AZURE_BLOB.match(url)
+        if not (self.signing and container) or container[0] in _foreign:
+            return url
+        if self.signing == "needed":
+            return _signed(url)
+        with suppress(InputError):
+            return _signed(url)
+        _foreign.add(container[0])
+        return url
+
+
+def is_azure_blob(url: str) -> bool:
+    return bool(_AZURE_BLOB.match(url))
+
+
+def _is_yes(value: object) -> bool:
+    return str(value).lower() in ("1", "true", "yes", "on")
+
+
+def _signed(url: str) -> str:
+    try:
+        import planetary_computer
+    except ImportError:
+        raise InputError(
+            f"Reading {url} needs planetary_computer. Install it with: pip install 'sr-dask[stac]'"
+        ) from None
+    try:
+        return str(planetary_computer.sign(url))
+    except OSError as error:  # as are all errors of requests
+        if may_pass(error):
+            raise
+        raise InputError(
+            f"The Planetary Computer refuses to sign {url}. Check PC_SDK_SUBSCRIPTION_KEY."
+        ) from None

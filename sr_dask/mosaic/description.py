@@ -52,6 +52,7 @@ def result_rows(summary: Summary) -> list[tuple[str, str]]:
     return [
         ("image", f"{summary.grid.shape[1]} x {summary.grid.shape[0]} px{scale}"),
         ("bands", ", ".join(summary.band_names)),
+        *[("units", _units(summary))] * bool(summary.scales),
         ("place", _place(summary.grid)),
         (
             "frames",
@@ -69,6 +70,16 @@ def result_rows(summary: Summary) -> list[tuple[str, str]]:
             else f"the frames allow {gain:.2f} times their Nyquist frequency",
         ),
     ]
+
+
+def _units(summary: Summary) -> str:
+    terms = zip(summary.scales, summary.offsets, summary.physical_units, strict=True)
+    return "; ".join(
+        f"{name or 'physical'} = value"
+        + f" x {scale:g}" * (scale != 1)
+        + f" {offset:+g}" * bool(offset)
+        for scale, offset, name in dict.fromkeys(terms)
+    )
 
 
 def _place(grid: Grid | None) -> str:

@@ -144,11 +144,15 @@ def _scratch(target: Location) -> tempfile.TemporaryDirectory[str]:
 
 @dataclass(frozen=True)
 class _Layer:
-    """`natural_type` is an integer type if the layer's values are counts of that type."""
+    """`natural_type` is an integer type if the layer's values are counts of that type.
+
+    `units` holds the scale, the offset and the name of each band's physical unit.
+    """
 
     array: ChunkedArray
     names: tuple[str, ...]
     natural_type: np.dtype
+    units: tuple[tuple[float, float, str], ...]
     moment: int | None = None
 
     @classmethod
@@ -156,7 +160,11 @@ class _Layer:
         kind = summary.input_type if name == "image" else LAYERS[name].dtype
         names = summary.band_names if "band" in LAYERS[name].axes else (name,)
         check_has(result, name)
-        return cls(ChunkedArray.at(result / name), names, np.dtype(kind))
+        units = ((1.0, 0.0, ""),) * len(names)
+        if summary.scales and name in ("image", "uncertainty"):
+            offsets = [offset * (name == "image") for offset in summary.offsets]
+            units = tuple(zip(summary.scales, offsets, summary.physical_units, strict=True))
+        return cls(ChunkedArray.at(result / name), names, np.dtype(kind), units)
 
     def read(self, bands: tuple[int, ...], window: Window) -> np.ndarray:
         """As float32, with NaN where nothing was seen."""
@@ -208,7 +216,9 @@ def _write_cog(layer: _Layer, summary: Summary, path: Path, dtype: str) -> None:
     plain = path.with_name("plain.tif")  # GDAL makes a COG only as a copy of another file
     with rasterio.open(plain, "w", "GTiff", **profile, **layout) as file:
         file.descriptions = layer.names
-        file.scales, file.offsets = (scale,) * count, (offset,) * count
+        file.scales = [scale * own for own, _, _ in layer.units]
+        file.offsets = [offset * own + shift for own, shift, _ in layer.units]
+        file.units = [name for _, _, name in layer.units]
         if count >= 3:
             primaries = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
             colours = dict(zip(shown_bands(layer.names), primaries, strict=True))

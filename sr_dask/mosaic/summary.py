@@ -43,7 +43,8 @@ class Summary:
 
     `noise`, `blur` and `strength` are the values used, for each band. `registration` is the folder
     of the stored alignment, within the result. `input_type` is the type of the frames' values: an
-    integer type only if they are stored counts with no scale or offset.
+    integer type only if they are stored counts with no scale or offset. A band's value
+    times its `scales`, plus its `offsets`, is in its `physical_units`, if the frames say so.
     """
 
     grid: Grid
@@ -63,6 +64,9 @@ class Summary:
     stage_seconds: dict[str, float]
     registration: str
     input_type: str = "float32"
+    scales: tuple[float, ...] = ()
+    offsets: tuple[float, ...] = ()
+    physical_units: tuple[str, ...] = ()
 
     def without_credentials(self) -> Summary:
         """The same with no login and no query in any URL, wherever it is quoted."""

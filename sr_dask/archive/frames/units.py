@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from sr_dask.archive.frames.frame import Frame, Unit
 from sr_dask.errors import InputError
@@ -35,6 +36,19 @@ def units_read(frames: Sequence[Frame]) -> tuple[Unit | None, ...]:
         _as_read(sound[0], band) if all(_unit(frame, band) for frame in sound) else None
         for band in range(len(sound[0].band_names))
     )
+
+
+def unit_attributes(frames: Sequence[Frame]) -> dict[str, dict[str, Any]]:
+    """Those of a result's layers, as rioxarray names them. CF's would make xarray apply them."""
+    if not any(units := units_read(frames)):
+        return {}
+    known = [unit or _SAME for unit in units]
+    image = {
+        "scales": [unit.scale for unit in known],
+        "offsets": [unit.offset for unit in known],
+        "physical_units": [unit.name for unit in known],
+    }
+    return {"image": image, "uncertainty": image | {"offsets": [0.0] * len(known)}}
 
 
 def _applied(frame: Frame, band: int) -> Unit:

@@ -7,6 +7,7 @@ from importlib import import_module
 
 import numpy as np
 
+from sr_dask.archive.frames.units import unit_attributes
 from sr_dask.archive.stack.store import Stack
 from sr_dask.mosaic.summary import FrameFate, Summary, measured
 from sr_dask.pipeline.run import Run
@@ -87,6 +88,7 @@ def summarise(
         stage_seconds={stage: round(seconds, 2) for stage, seconds in run.seconds.items()},
         registration=run.workspace.folder_name("register"),
         input_type=_input_type(stack),
+        **{key: tuple(own) for key, own in unit_attributes(stack.frames).get("image", {}).items()},
     ).without_credentials()
 
 

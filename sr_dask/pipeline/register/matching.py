@@ -19,7 +19,7 @@ from sr_dask.geometry.maps import FrameMap, Placement
 from sr_dask.registration.matching.features import Features, detect
 from sr_dask.registration.matching.links import CONVINCING, Link, link_frames
 from sr_dask.registration.matching.pairs import Pair
-from sr_dask.registration.matching.preview import Preview, Statistics, describe
+from sr_dask.registration.matching.preview import Preview, Statistics, describe, with_gaps_filled
 from sr_dask.storage.location import Location
 from sr_dask.storage.records import Array
 
@@ -70,7 +70,7 @@ def describe_frames(stack: Stack, work: Location, cluster: Cluster) -> dict[int,
     found = cluster.map(
         "describe frames", _describe, jobs, work / "described", batch=batch_size(len(jobs))
     )
-    return {k: statistics for k, statistics in enumerate(found) if statistics}
+    return with_gaps_filled({k: statistics for k, statistics in enumerate(found) if statistics})
 
 
 def find_features(frames: Sequence[int], work: Location, cluster: Cluster) -> dict[int, np.ndarray]:

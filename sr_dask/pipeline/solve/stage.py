@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sr_dask.archive.frames.units import unit_attributes
 from sr_dask.archive.stack.store import Stack
 from sr_dask.cluster.runner import Cluster
 from sr_dask.errors import InputError, SrDaskError
@@ -110,7 +111,8 @@ def _drafted(stack: Stack, alignment: Alignment, calibration: Calibration, run: 
     )
     if workspace.begin_solve():
         names = stack.frames[0].band_names
-        create_arrays(workspace.draft, plan.grid, names, plan.tile_size, plan.moments)
+        extras = unit_attributes(stack.frames)
+        create_arrays(workspace.draft, plan.grid, names, plan.tile_size, plan.moments, extras)
         kept_size.save(plan.tile_size)
     return plan
 

@@ -17,6 +17,7 @@ CELLS = 64  # about this many samples from each overlap
 MIN_CORRELATION = 0.7  # of a cell's texture in the two frames: below it, cloud or changed ground
 ROUNDING = 2e-6  # of a value: what float32 makes of a flat band is no texture
 LEAST_CELLS = 8
+SCARCE = 0.25  # a band with less than this of the others' pixels is not compared, lest none be
 BLUR_SIGMAS = 2.0  # standard errors of a difference in blur that are put down to chance
 MOST_EXTRA_BLUR = 2.0  # thumbnail px² of variance
 
@@ -46,9 +47,10 @@ def compare_brightness(a: Preview, b: Preview, a_to_b: PointMap) -> Samples:
         return a_to_b(xy * a.thumbnail_reduction) / b.thumbnail_reduction
 
     # Bands of different layers have their own masks. One mask for all gives one overlap.
-    first, second = (
-        np.where(np.isfinite(p.thumbnail).all(axis=0), p.thumbnail, np.nan) for p in (a, b)
-    )
+    seen = [np.isfinite(p.thumbnail).mean(axis=(1, 2), keepdims=True) for p in (a, b)]
+    scarce = np.any([share < SCARCE * share.max() for share in seen], axis=0)
+    kept = (np.where(scarce, np.float32(0), p.thumbnail) for p in (a, b))
+    first, second = (np.where(np.isfinite(own).all(axis=0), own, np.nan) for own in kept)
     planes = [both for p, q in zip(first, second, strict=True) if (both := overlaid(p, q, small))]
     if not planes:
         none = np.empty((2, 0, len(first)), np.float32)

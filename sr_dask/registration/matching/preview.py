@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -83,7 +83,10 @@ def describe(
     for n, (bands, grid) in enumerate(layers):
         small, samples = _scan(read, n, grid.window, reduction)
         if not np.isfinite(small).any():
-            return None
+            if n == 0:
+                return None
+            thumbnail[list(bands)] = level[list(bands)] = np.nan  # see `with_gaps_filled`
+            continue
         level[list(bands)] = [np.median(plane[np.isfinite(plane)]) for plane in small]
         noise[list(bands)] = [
             noise_from_energies(np.concatenate([block_energies(sample[b]) for sample in samples]))
@@ -96,16 +99,41 @@ def describe(
         if n == 0:
             grey = _standardised(np.mean([_standardised(plane) for plane in small], axis=0))
         for band, plane in zip(bands, reduce(small, further), strict=True):
-            thumbnail[band] = cv2.resize(plane, size[::-1]) if n else plane
+            thumbnail[band] = _on_frame(plane, grid, size, reduction * further) if n else plane
     preview = Preview(grey, reduction, thumbnail, reduction * further)
     usable = float(np.isfinite(grey).mean())
     spots = _spots(grey) * reduction
-    powers = [
-        np.array(part) for part in zip(*(spectra[band] for band in sorted(spectra)), strict=True)
-    ]
+    none = [0 * part for part in next(iter(spectra.values()), ())]
+    each = (spectra.get(band, none) for band in range(count))
+    powers = [np.array(part) for part in zip(*each, strict=True)]
     return preview, Statistics(
         usable, level, noise, gradients, _preference(grey), spots, _clear_share(grey), *powers
     )
+
+
+def with_gaps_filled(described: Mapping[int, Statistics]) -> dict[int, Statistics]:
+    """Where all of a frame's further layer is masked, its bands are like those of the others."""
+    filled = dict(described)
+    for k, own in described.items():
+        if not (gaps := np.isnan(own.level)).any():
+            continue
+        whole = (other for other in described.values() if np.isfinite(other.level[gaps]).all())
+        like = next(whole, replace(own, level=np.nan_to_num(own.level)))
+        filled[k] = replace(
+            own,
+            level=np.where(gaps, like.level, own.level),
+            noise=np.where(gaps, like.noise, own.noise),
+            gradients=np.where(np.outer(gaps, gaps), like.gradients, own.gradients),
+        )
+    return filled
+
+
+def _on_frame(plane: np.ndarray, grid: Grid, size: Sequence[int], reduction: int) -> np.ndarray:
+    """A layer's reduced plane on the pixels of the first layer, reduced as much."""
+    linear = grid.matrix[:2, :2]
+    shift = grid.matrix[:2, 2] / reduction + linear.sum(axis=1) / 2 - 0.5  # of pixel centres
+    matrix = np.column_stack([linear, shift])
+    return cv2.warpAffine(plane, matrix, size[::-1], borderMode=cv2.BORDER_REPLICATE)
 
 
 def _scan(

@@ -4,13 +4,15 @@ import shutil
 
 import numpy as np
 import pytest
+import rasterio
 import xarray as xr
 from affine import Affine
 
+import sr_dask
 from sr_dask import InputError
 from sr_dask.archive.frames.units import units_read
 from tests.archive.reading import PLACED, names, pixels, write
-from tests.scenes import CRS, TO_MAP
+from tests.scenes import CRS, TO_MAP, burst
 
 OLD = "S2A_MSIL2A_20190212T192651_N0212_R013_T07HFE_20201007T160857.SAFE"
 NEW = "S2B_MSIL2A_20220413T150759_N0400_R025_T33XWJ_20220414T082126.SAFE"
@@ -149,8 +151,6 @@ def test_gaps_in_surface_temperature_leave_the_optical_bands_whole(landsats, rea
 
 
 def test_declared_scale_is_applied_unless_stored_counts_are_asked_for(tmp_path, read):
-    import rasterio
-
     for name, value, offset in ("a", 720, 0), ("b", 1720, -0.1), ("c", 720, 0):
         with rasterio.open(flat(tmp_path / f"{name}.tif", value), "r+") as file:
             file.scales, file.offsets = [1e-4], [offset]
@@ -194,3 +194,34 @@ def test_unsigned_counts_and_their_fill_are_read_from_signed_storage(tmp_path, r
     for given in (cube, tmp_path / "cube.zarr"):
         values = pixels(read(given))
         assert np.isnan(values).sum() == 2 and np.nanmin(values) == 20_000
+
+
+def test_result_and_export_carry_the_units_and_a_date_without_temperature_counts(tmp_path, run):
+    frames = burst(3, (48, 48), bands=2, degrees=0).frames
+    for day, frame in enumerate(frames):
+        stem = tmp_path / f"in/LC08_L2SP_047027_2020120{day + 1}_20210313_02_T1"
+        for band, values in ("SR_B4", 9000 + 20 * frame[0]), ("ST_B10", 40_000 + frame[1]):
+            values = values * (band == "SR_B4" or day > 0)
+            write(
+                stem.with_name(f"{stem.name}_{band}.TIF"),
+                values.astype("uint16"),
+                nodata=0,
+                **PLACED,
+            )
+    result = run(tmp_path / "in")
+    assert result.coverage.max() == 3
+    means = result.image.mean(("y", "x")).values
+    np.testing.assert_allclose(means, [9000 + 20 * frames[0][0].mean(), 40_120], rtol=0.01)
+    scales, offsets = [2.75e-5, 0.00341802], [-0.2, 149]
+    for said in (result.image.attrs, result.summary):
+        assert (said["scales"], said["offsets"]) == (scales, offsets)
+    assert "K = value x 0.00341802 +149" in sr_dask.info(result.path)
+    for dtype in ("float32", "uint16", "uint8"):
+        sr_dask.export(result, tmp_path / f"{dtype}.tif", dtype=dtype)
+        with rasterio.open(tmp_path / f"{dtype}.tif") as file:
+            physical = file.read(masked=True).mean(axis=(1, 2)) * file.scales + file.offsets
+            assert file.units == ("reflectance", "K")
+        np.testing.assert_allclose(physical, means * scales + offsets, rtol=0.02)
+    sr_dask.export(result, tmp_path / "sigma.tif", layer="uncertainty")
+    with rasterio.open(tmp_path / "sigma.tif") as file:
+        assert (list(file.scales), file.offsets) == (scales, (0, 0))

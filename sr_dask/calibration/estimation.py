@@ -20,6 +20,7 @@ MOST_NOISE_DROP = 4.0  # in one round
 UNCONFIRMED_NOISE = 0.5  # share of one frame's apparent noise that is taken as such, not as texture
 STRENGTH_MARGIN = 1.5
 STRENGTH_RANGE = (0.5, 1.5)
+LEAST_RESAMPLED_STRENGTH = 1.25
 SHARED_ERROR = 16.0  # noise variances for each unit of scatter: such errors do not average out
 MOST_SHARED_ERROR = 4.0
 MOST_TEXTURE_SHARE = 0.1  # more than this is local, and the robust weights see to it there
@@ -76,7 +77,9 @@ def cautious(model: LayerModel, *, blur_is_given: bool) -> LayerModel:
     sigma = model.psf.sigma / (1 + BLUR_CAUTION * share)
     left_out = np.sqrt(model.psf.sigma**2 - sigma**2)
     cutoff = float(np.clip(CUTOFF_BLUR / (left_out + 1e-6), *CUTOFF_RANGE))
-    psf = replace(model.psf, sigma=sigma, cutoff=None if model.frames_agree else cutoff)
+    psf = replace(model.psf, sigma=sigma)
+    if not (psf.is_resampled or model.frames_agree):
+        psf = replace(psf, cutoff=cutoff)
     psf = model.psf if blur_is_given else psf
     floor += min(SHARED_ERROR * share, MOST_SHARED_ERROR)
     scatter = floor, min(share, MOST_TEXTURE_SHARE)
@@ -132,16 +135,17 @@ def with_scatter_if_explained(model: LayerModel, probes: Sequence[NoiseProbe]) -
     return rest if rest.scatter[1] <= MOST_UNEXPLAINED * model.scatter[1] else model
 
 
-def best_strength(probes: Sequence[HalvesProbe]) -> float:
+def best_strength(probes: Sequence[HalvesProbe], model: LayerModel) -> float:
     """Somewhat above the strength that best predicts held-out frames.
 
     That test is blind to what no frame samples, so it errs on the weak side, where a mistake
-    costs far more.
+    costs far more. Nor can it see what interpolation adds to all frames alike.
     """
     errors = np.sum([probe.errors for probe in probes], axis=0)
     fine = np.linspace(0, len(STRENGTHS) - 1, 101)
     best = fine[CubicSpline(np.arange(len(errors)), np.log(errors + 1e-12))(fine).argmin()]
-    return float(np.clip(STRENGTH_MARGIN * STRENGTHS[0] * 2**best, *STRENGTH_RANGE))
+    least = LEAST_RESAMPLED_STRENGTH if model.psf.is_resampled else STRENGTH_RANGE[0]
+    return float(np.clip(STRENGTH_MARGIN * STRENGTHS[0] * 2**best, least, STRENGTH_RANGE[1]))
 
 
 def resolution_gain(probes: Sequence[HalvesProbe], pixel_size: float) -> float:

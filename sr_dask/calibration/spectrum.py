@@ -3,6 +3,11 @@
 The ground's spectrum is close to a power law. What a frame shows is that law, times the camera's
 transfer function, folded about the Nyquist frequency, plus noise. Softness of the ground itself
 cannot be told from blur, and counts as blur.
+
+Most satellite products have been resampled onto a map. Interpolation keeps coarse detail whole and
+ends fine detail abruptly. A Gaussian fitted to that is far too wide, and undoing it doubles the
+contrast of detail that was never lost. It betrays itself by needing flatter ground than there is,
+and a model with a cutoff then takes its place.
 """
 
 from __future__ import annotations
@@ -12,13 +17,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.optimize import least_squares
 
-from sr_dask.imaging.blur import DETECTOR_VARIANCE, Psf
+from sr_dask.imaging.blur import CUTOFF_ORDER, DETECTOR_VARIANCE, Psf
 
 BLOCK_PX = 32
 LOWEST_FREQUENCY = 0.13  # cycles a pixel. Below it, the ground strays from a power law
 TYPICAL_OPTICS_PX = 0.3
 TYPICAL_SLOPE = 2.1
 SLOPE_PULL = 0.04  # misfit in log power that a unit of slope away from the typical is worth
+FLATTEST_GROUND = 1.5  # slope. Of 27 real scenes, reduced by plain means, one was flatter
+FLAT_GROUND = 1.8  # and about a third were flatter than this
+CLEAR_FALL = 0.1  # px² of blur. With less, a flat spectrum is aliasing and no interpolation
+FIRM_PULL = 0.3  # as SLOPE_PULL, for the model with a cutoff, which a free slope could mimic
+SOFTNESS_PULL = 3.0  # the same for a px² of Gaussian beside the cutoff: too much costs far more
+LEAST_CUTOFF = 0.56  # cycles a pixel. What interpolation took below Nyquist it also garbled
 WHITE_SLOPES = (0.7, 1.3)
 MAX_OPTICS_PX = 2.0
 _TAPER = np.outer(*[np.hanning(BLOCK_PX + 2)[1:-1]] * 2).astype(np.float32)
@@ -34,8 +45,13 @@ def block_spectra(plane: np.ndarray) -> tuple[np.ndarray, int]:
     return np.sum(np.abs(spectra) ** 2, axis=0) / np.sum(_TAPER**2), len(blocks)
 
 
-def fit_optics(power: np.ndarray, blocks: int, noise_variance: float) -> Psf:
-    """The PSF that explains the mean of `blocks` block spectra."""
+def fit_optics(
+    power: np.ndarray, blocks: int, noise_variance: float, *, is_wary: bool = False
+) -> Psf:
+    """The PSF that explains the mean of `blocks` block spectra.
+
+    It `is_wary` of blur if the frames disagree, as undoing too much then costs all the more.
+    """
     if not blocks or not (power > 0).all():
         return Psf(TYPICAL_OPTICS_PX)
     fx, fy = np.meshgrid(fft.rfftfreq(BLOCK_PX), fft.fftfreq(BLOCK_PX))
@@ -47,19 +63,27 @@ def fit_optics(power: np.ndarray, blocks: int, noise_variance: float) -> Psf:
     squared, detector = x * x + y * y, (np.sinc(x) * np.sinc(y)) ** 2
     observed = np.log(power[used])
 
-    def misfit(guess: np.ndarray) -> np.ndarray:
-        level, slope, variance = guess
+    def misfit(level: float, slope: float, variance: float, cutoff: float = np.inf) -> np.ndarray:
         signal = np.exp(level - slope / 2 * np.log(squared) - 4 * np.pi**2 * variance * squared)
-        modelled = np.log(np.sum(signal * detector, axis=0) + noise_variance)
-        doubts = (
-            SLOPE_PULL * (slope - TYPICAL_SLOPE),
-            (variance - TYPICAL_OPTICS_PX**2) / blocks**0.5,
-        )
-        return np.concatenate([(modelled - observed) * weights, doubts])
+        ended = (1 + (x / cutoff) ** CUTOFF_ORDER) * (1 + (y / cutoff) ** CUTOFF_ORDER)
+        modelled = np.log(np.sum(signal * detector / ended**2, axis=0) + noise_variance)
+        return (modelled - observed) * weights
 
     start = [np.mean(observed) - 2, TYPICAL_SLOPE, TYPICAL_OPTICS_PX**2]
+
+    pulls = np.array([0, SLOPE_PULL, blocks**-0.5])
     limits = [-np.inf, 0, -DETECTOR_VARIANCE], [np.inf, 5, MAX_OPTICS_PX**2]
-    _, slope, variance = least_squares(misfit, start, bounds=limits).x
+    fitted = least_squares(lambda g: [*misfit(*g), *(pulls * (g - start))], start, bounds=limits)
+    _, slope, variance = fitted.x
+    if slope < (FLAT_GROUND if is_wary else FLATTEST_GROUND) and variance > CLEAR_FALL:
+        _, _, variance, cutoff = least_squares(
+            lambda g: [*misfit(*g), FIRM_PULL * (g[1] - TYPICAL_SLOPE), SOFTNESS_PULL * g[2]],
+            [*start, LEAST_CUTOFF],
+            bounds=([-np.inf, 0, 0, 0.1], [np.inf, 5, MAX_OPTICS_PX**2, 1]),
+        ).x
+        return Psf(
+            float(np.sqrt(variance)), cutoff=max(float(cutoff), LEAST_CUTOFF), is_resampled=True
+        )
     # Sharper than a square detector allows, or flatter than any ground with no blur to show for it:
     # the frames were thinned out, and deblurring would only amplify their aliasing.
     too_sharp = -2 * variance / DETECTOR_VARIANCE - 1

@@ -97,7 +97,7 @@ class Psf:
     A measured `kernel`, whose samples are `kernel_pitch` frame px apart, takes the place of the
     detector; `sigma` is then any further blur. `detector` is the square's side: under 1 for frames
     that were thinned out and not averaged. With a `cutoff`, in cycles a frame pixel, the frames are
-    taken to hold nothing finer.
+    taken to hold nothing finer. If it `is_resampled`, the frames show that cutoff themselves.
     """
 
     sigma: float
@@ -105,6 +105,7 @@ class Psf:
     kernel_pitch: float = 1.0
     detector: float = 1.0
     cutoff: float | None = None
+    is_resampled: bool = False
 
     @classmethod
     def from_mtf(cls, at_nyquist: float) -> Psf:

@@ -146,7 +146,7 @@ def _calibrate_layer(
     uncut = replace(model, psf=replace(model.psf, cutoff=None))
     halves = [found for found in probe("prior", _probe_halves, uncut, _deepest) if found]
     if halves and settings.strength is None:
-        model = replace(model, strength=estimation.best_strength(halves))
+        model = replace(model, strength=estimation.best_strength(halves, model))
     return model, halves
 
 

@@ -89,4 +89,4 @@ def optics_of(alignment: Alignment, model: LayerModel) -> Psf:
         return Psf(TYPICAL_OPTICS_PX)
     # The middle frames at each frequency: a cloudy or a noisy one must not set the blur.
     middle = np.sort(powers, axis=0)[len(powers) // 4 : len(powers) - len(powers) // 4]
-    return fit_optics(middle.mean(axis=0), blocks, 1.0)
+    return fit_optics(middle.mean(axis=0), blocks, 1.0, is_wary=not model.frames_agree)

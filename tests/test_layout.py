@@ -18,6 +18,7 @@ TOP_DOWN = [
     "mosaic",
     "archive",
     "registration",
+    "surface",
     "calibration",
     "reconstruction",
     "evaluation",
@@ -30,7 +31,7 @@ TOP_DOWN = [
     "version",
 ]
 MOST_FILES = 12  # in a folder, beside its __init__.py
-ARRAYS_ONLY = ("registration", "calibration", "reconstruction", "imaging")
+ARRAYS_ONLY = ("registration", "surface", "calibration", "reconstruction", "imaging")
 
 
 def imports(node):

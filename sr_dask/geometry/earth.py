@@ -5,8 +5,11 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from pyproj import CRS, Transformer
+from pyproj import CRS, Geod, Transformer
 from pyproj.exceptions import ProjError
+
+from sr_dask.geometry.grid import Grid
+from sr_dask.geometry.transforms import project
 
 EARTH_RADIUS_M = 6_371_000.0
 
@@ -42,6 +45,14 @@ def on_globe(xy: np.ndarray, crs: str | None) -> np.ndarray:
         east, north = np.radians(reprojected(xy, crs, "EPSG:4326")).T
         unit = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
     return EARTH_RADIUS_M * np.column_stack(unit)
+
+
+def pixel_metres(grid: Grid, at: np.ndarray) -> float:
+    """The side, on the ground, of the grid's pixel at a point."""
+    steps = project(grid.matrix, at + np.array([[0.0, 0], [1, 0], [0, 1]]))
+    here, *beside = reprojected(steps, grid.crs, "EPSG:4326")
+    width, height = (Geod(ellps="WGS84").inv(*here, *there)[2] for there in beside)
+    return float(np.sqrt(width * height))
 
 
 def local_utm(degrees: np.ndarray) -> str:

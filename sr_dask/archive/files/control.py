@@ -1,6 +1,9 @@
-"""A starting position from a file's RPCs or ground control points."""
+"""What a file says of its place: a geotransform, RPCs or ground control points."""
 
 from __future__ import annotations
+
+import re
+from dataclasses import replace
 
 import numpy as np
 from affine import Affine
@@ -8,9 +11,82 @@ from rasterio.control import GroundControlPoint
 from rasterio.io import DatasetReader
 from rasterio.transform import GCPTransformer, RPCTransformer
 
+from sr_dask.archive.files.gdal import grid_of
+from sr_dask.archive.frames.frame import Frame
 from sr_dask.geometry.earth import local_utm, reprojected
 from sr_dask.geometry.grid import Grid, Window
-from sr_dask.geometry.transforms import fit
+from sr_dask.geometry.sensors import Rpc
+from sr_dask.geometry.transforms import fit, project
+
+# Maxar's names, in the IMD file, for a product that lies on a level plane and awaits a DEM.
+ORTHO_READY = re.compile(r"\b(ORStandard2A|Stereo2A|StereoOR2A)\b", re.IGNORECASE)
+
+
+def georeferenced(frame: Frame, file: DatasetReader) -> Frame:
+    """The frame with whatever its file says of its place."""
+    (gcps, gcp_crs), xy = file.gcps, Window.of(file.shape).lattice(9)
+    frame = replace(frame, rpc=_rpc_of(file))
+    if stated := grid_of(file):
+        if frame.rpc and ORTHO_READY.search(" ".join(file.tags(ns="IMD").values())):
+            frame = _through(frame, xy, project(stated.matrix, xy), stated.crs)
+        return replace(frame, stated=stated)
+    if frame.rpc:
+        heights = [point.z for point in gcps if point.z]
+        return by_rpc(frame, float(np.median(heights)) if heights else frame.rpc.offset[2])
+    if gcp_crs and _span_an_area(gcps):
+        crs, points = gcp_crs.to_wkt(), np.array([(point.x, point.y) for point in gcps])
+        if gcp_crs.is_geographic:
+            crs = local_utm(reprojected(points, crs, "EPSG:4326"))
+            points = reprojected(points, gcp_crs.to_wkt(), crs)
+        mapped = [GroundControlPoint(p.row, p.col, *at) for p, at in zip(gcps, points, strict=True)]
+        with GCPTransformer(mapped) as model:
+            there = np.column_stack(model.xy(xy[:, 1], xy[:, 0], offset="ul"))
+        note = "placed by its ground control points; relief is not corrected"
+        return replace(_through(frame, xy, there, crs), notes=(*frame.notes, note))
+    if not file.transform.is_identity:
+        note = "its geotransform has no CRS, so it is placed by content"
+        return replace(frame, notes=(*frame.notes, note))
+    return frame
+
+
+def by_rpc(frame: Frame, height: float) -> Frame:
+    """The frame where its RPCs put it on level ground, in the local UTM zone."""
+    assert frame.rpc
+    xy = Window.of(frame.shape).lattice(9)
+    degrees = frame.rpc.on_globe(frame.shape).cast(xy, height)[:, :2]
+    crs = local_utm(degrees)
+    return _through(frame, xy, reprojected(degrees, "EPSG:4326", crs), crs)
+
+
+def _through(frame: Frame, xy: np.ndarray, there: np.ndarray, crs: str | None) -> Frame:
+    grid = Grid.of(frame.shape, Affine(*fit("affine", xy, there)[:2].ravel()), crs)
+    return replace(frame, stated=grid, control=tuple(map(tuple, np.hstack([xy, there]).tolist())))
+
+
+def _rpc_of(file: DatasetReader) -> Rpc | None:
+    """None also for coefficients that put the frame nowhere."""
+    try:
+        own = file.rpcs
+    except (KeyError, ValueError, IndexError):
+        return None
+    if not own:
+        return None
+    cubics = (own.samp_num_coeff, own.samp_den_coeff, own.line_num_coeff, own.line_den_coeff)
+    rpc = Rpc(
+        (own.long_off, own.lat_off, own.height_off),
+        (own.long_scale, own.lat_scale, own.height_scale),
+        (own.samp_off + 0.5, own.line_off + 0.5),  # RPCs count from the first pixel's centre
+        (own.samp_scale, own.line_scale),
+        tuple(map(tuple, cubics)),
+    )
+    if not all((*rpc.scale, *rpc.half)) or {len(cubic) for cubic in cubics} != {20}:
+        return None
+    corners = rpc.on_globe(file.shape).cast(Window.of(file.shape).lattice(9), own.height_off)
+    return rpc if (np.abs(corners[:, 1]) <= 90).all() else None
+
+
+def _span_an_area(gcps: list[GroundControlPoint]) -> bool:
+    return len(gcps) > 2 and np.linalg.matrix_rank([(p.col, p.row, 1) for p in gcps]) == 3
 
 
 def controlled(file: DatasetReader) -> tuple[Grid, np.ndarray, str] | None:
@@ -42,7 +118,3 @@ def controlled(file: DatasetReader) -> tuple[Grid, np.ndarray, str] | None:
         return None
     grid = Grid.of(file.shape, Affine(*fit("affine", xy, there)[:2].ravel()), crs)
     return grid, np.hstack([xy, there]), basis
-
-
-def _span_an_area(gcps: list[GroundControlPoint]) -> bool:
-    return len(gcps) > 2 and np.linalg.matrix_rank([(p.col, p.row, 1) for p in gcps]) == 3

@@ -10,6 +10,7 @@ import numpy as np
 
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid, Shape, Window
+from sr_dask.geometry.sensors import Rpc
 from sr_dask.storage.text import cause_of
 
 COLOURS = ("red", "green", "blue")
@@ -106,6 +107,7 @@ class Frame:
     is_physical: bool = False
     is_whole: bool = False  # no pixel is masked, so its mask need not be read
     cut: Cut | None = None
+    rpc: Rpc | None = None  # for the pixels of the whole file, whatever the cut
 
     @property
     def shape(self) -> Shape:

@@ -15,6 +15,7 @@ from sr_dask.archive.frames.given import Given
 from sr_dask.archive.frames.limits import check_count, check_spread
 from sr_dask.archive.frames.masks import MaskFile
 from sr_dask.archive.frames.units import on_one_scale
+from sr_dask.archive.orientation.rpcs import with_one_place
 from sr_dask.errors import InputError
 
 WAY_OUT = "To go on without it, leave it out or pass --skip-unreadable."
@@ -61,8 +62,9 @@ def frames_of(inputs: Inputs, headers: Sequence[Header]) -> list[tuple[Frame, ..
         count += len(groups[-1])
         check_count(count, given.path)
     check_alike(sound)
-    check_spread(sound)
-    scaled = iter(on_one_scale([frame for own in groups for frame in own], inputs.units))
+    frames = with_one_place([frame for own in groups for frame in own])
+    check_spread([frame for frame in frames if not frame.fault])
+    scaled = iter(on_one_scale(frames, inputs.units))
     return [tuple(islice(scaled, len(own))) for own in groups]
 
 

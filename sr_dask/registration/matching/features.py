@@ -79,15 +79,27 @@ def _root(descriptors: np.ndarray) -> np.ndarray:
     return np.sqrt(values / np.maximum(values.sum(axis=1, keepdims=True), 1))
 
 
-def _estimate(
-    a: np.ndarray, b: np.ndarray, likeness: np.ndarray, ratio: float, tolerance: float
-) -> np.ndarray | None:
-    rows, nearest = np.arange(len(a)), likeness.argmax(axis=1)
+def mutual_matches(a: Features, b: Features) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of the features that are each other's clear best match."""
+    if min(len(a.xy), len(b.xy)) < MIN_INLIERS:
+        return np.empty(0, int), np.empty(0, int)
+    return _mutual(_root(a.descriptors) @ _root(b.descriptors).T, RATIO)
+
+
+def _mutual(likeness: np.ndarray, ratio: float) -> tuple[np.ndarray, np.ndarray]:
+    rows, nearest = np.arange(len(likeness)), likeness.argmax(axis=1)
     best = likeness[rows, nearest]
     mutual = best >= likeness.max(axis=0)[nearest]
     likeness[rows, nearest] = 0
     keep = mutual & (best > 0.8) & (1 - best < ratio**2 * (1 - likeness.max(axis=1)))
-    source, target = a[keep], b[nearest[keep]]
+    return rows[keep], nearest[keep]
+
+
+def _estimate(
+    a: np.ndarray, b: np.ndarray, likeness: np.ndarray, ratio: float, tolerance: float
+) -> np.ndarray | None:
+    ours, theirs = _mutual(likeness, ratio)
+    source, target = a[ours], b[theirs]
     if len(source) < MIN_INLIERS:
         return None
     matrix, inliers = cv2.findHomography(source, target, cv2.USAC_MAGSAC, tolerance, maxIters=5000)

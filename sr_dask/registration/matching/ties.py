@@ -47,7 +47,8 @@ class Ties:
         return Ties(self.a[which], self.b[which], self.covariance[which], self.tried)
 
 
-def _resampled(image: np.ndarray, xy: np.ndarray, blur: float) -> np.ndarray:
+def resampled(image: np.ndarray, xy: np.ndarray, blur: float) -> np.ndarray:
+    """Smooth values at `xy` (2, rows, columns), and NaN where the image is masked or ends."""
     valid = np.isfinite(image)
     if valid.all():
         padded = cv2.copyMakeBorder(
@@ -78,8 +79,8 @@ def overlaid(
         return None
     own = Mesh.over(window, 64, lambda points: points).dense(window.shape)
     blur_a, blur_b = (0.6 * np.sqrt(z * z - 1) if z > 1.1 else 0 for z in (1 / zoom, zoom))
-    second = _resampled(b, np.ascontiguousarray(window.take(xy)), blur_b)
-    return _resampled(a, own, blur_a), second, window
+    second = resampled(b, np.ascontiguousarray(window.take(xy)), blur_b)
+    return resampled(a, own, blur_a), second, window
 
 
 def coarse_shift(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -134,13 +135,13 @@ def _align_patches(
     columns: np.ndarray,
     size: int,
 ) -> tuple[np.ndarray, int]:
-    """A row of `_align` for each patch, and how many had enough to compare."""
+    """A row of `align_patch` for each patch, and how many had enough to compare."""
     table, tried = np.zeros((len(rows) * len(columns), 8)), 0
     for y in rows:
         for x in columns:
             if usable[y : y + size, x : x + size].sum() >= MIN_USABLE * (size - 4) ** 2:
                 dx, dy = _search(first, second, x, y, size)
-                found = _align(first, second, usable, x, y, size, float(dx), float(dy))
+                found = align_patch(first, second, usable, x, y, size, float(dx), float(dy))
                 for n in range(8):
                     table[tried, n] = found[n]
                 tried += 1
@@ -193,7 +194,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @njit(cache=True, nogil=True)
-def _align(
+def align_patch(
     first: np.ndarray,
     second: np.ndarray,
     usable: np.ndarray,

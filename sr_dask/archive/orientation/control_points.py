@@ -1,0 +1,130 @@
+"""Ground control points, from OpenDroneMap's gcp_list.txt or Orthority's GeoJSON."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pyproj import CRS
+
+from sr_dask.archive.frames.frame import Frame
+from sr_dask.archive.orientation.text import Names, crs_in, parsed_json, read_text, rows_of
+from sr_dask.errors import InputError
+from sr_dask.geometry.earth import reprojected
+from sr_dask.geometry.transforms import from_opencv
+from sr_dask.storage.location import Location
+from sr_dask.storage.text import cause_of, some_of
+
+COLUMNS = ("geo_x", "geo_y", "geo_z", "im_x", "im_y")
+
+
+@dataclass(frozen=True)
+class Control:
+    """Points `xyz` (n, 3) in `crs`, with heights in metres or NaN, and the marks on frames.
+
+    Mark m shows the point `point[m]` at the pixel `xy[m]` of the frame `frame[m]`.
+    """
+
+    place: Location
+    crs: str
+    names: tuple[str, ...]
+    xyz: np.ndarray
+    point: np.ndarray
+    frame: np.ndarray
+    xy: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Mark:
+    """Both formats put (0, 0) at the centre of the first pixel."""
+
+    name: str
+    xyz: tuple[float, ...]
+    image: str
+    xy: tuple[float, ...]
+    where: str
+
+
+def read_control(place: Location, frames: Sequence[Frame]) -> Control:
+    text = read_text(place, "list of control points")
+    crs, marks = _geojson(text, place) if text.lstrip().startswith("{") else _listed(text, place)
+    names = Names(frame.name for frame in frames)
+    shown = [(mark, k) for mark in marks if (k := names.find(mark.image, mark.where)) is not None]
+    if not shown:
+        has = some_of(dict.fromkeys(mark.image for mark in marks)) or "no point"
+        raise InputError(
+            f"{place} names none of the frames: it has {has}, and they are "
+            f"{some_of(frame.name for frame in frames)}. Give these frames' control points."
+        )
+    points: dict[tuple[float, ...], _Mark] = {}
+    for mark, k in shown:
+        points.setdefault(mark.xyz[:2], mark)
+        size = np.array(frames[k].shape[::-1])
+        if not (np.abs(mark.xy - size / 2) < 1.5 * size).all():  # a crop may have lost a near one
+            raise InputError(
+                f"{mark.where} marks a pixel far outside {mark.image}, which is {size[0]} x "
+                f"{size[1]} px. If the frames were reduced, reduce the pixel positions too."
+            )
+        if not np.isfinite(reprojected(np.array([mark.xyz[:2]]), crs.to_wkt(), "EPSG:3857")).all():
+            raise InputError(f"{mark.where} lies outside its CRS, {crs.name}. Check x and y.")
+    xyz, axes = np.array([mark.xyz for mark in points.values()]), crs.axis_info
+    xyz[:, 2] *= axes[-1].unit_conversion_factor if len(axes) > 2 or crs.is_projected else 1.0
+    if not np.nan_to_num(xyz[:, 2]).any():  # all zeros stand for heights that were not measured
+        xyz[:, 2] = np.nan
+    order = {key: n for n, key in enumerate(points)}
+    return Control(
+        place,
+        crs.to_2d().to_wkt(),
+        tuple(mark.name or f"point {n}" for n, mark in enumerate(points.values(), 1)),
+        xyz,
+        np.array([order[mark.xyz[:2]] for mark, _ in shown]),
+        np.array([k for _, k in shown]),
+        from_opencv(np.array([mark.xy for mark, _ in shown])),
+    )
+
+
+def _listed(text: str, place: Location) -> tuple[CRS, list[_Mark]]:
+    lines = text.split("\n")
+    first, crs = next(
+        ((n, c) for n, line in enumerate(lines[:9]) if (c := crs_in(line))), (0, None)
+    )
+    if crs is None:
+        raise InputError(
+            f"{place} does not begin with its CRS. Make its first line EPSG:CODE, PROJ text or "
+            "such as WGS84 UTM 16N."
+        )
+    return crs, list(_marks("\n" * (first + 1) + "\n".join(lines[first + 1 :]), place))
+
+
+def _marks(text: str, place: Location) -> Iterator[_Mark]:
+    for row in rows_of(text, place):
+        if row.cells[0].startswith("#") or row.numbers < 2:
+            continue
+        x, y, z, u, v = (
+            np.nan if n == 2 and "".join(row.cells[2:3]).lower() == "nan" else row.value(n, name)
+            for n, name in enumerate(COLUMNS)
+        )
+        image, name = (*row.cells[5:7], "", "")[:2]
+        if not image:
+            raise InputError(f"{row.where} names no image. Give {' '.join(COLUMNS)} image_name.")
+        yield _Mark(name, (x, y, z), image, (u, v), row.where)
+
+
+def _geojson(text: str, place: Location) -> tuple[CRS, list[_Mark]]:
+    collection, marks, where = parsed_json(text, place), [], str(place)
+    try:
+        named = (collection.get("crs") or {}).get("properties", {}).get("name", "EPSG:4979")
+        for n, feature in enumerate(collection["features"], 1):
+            where, own = f"Feature {n} of {place}", feature["properties"]
+            x, y, z = (*map(float, feature["geometry"]["coordinates"]), np.nan)[:3]
+            u, v = map(float, own["ji"])
+            marks.append(_Mark(str(own.get("id") or ""), (x, y, z), own["filename"], (u, v), where))
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"{where} is no control point ({'it lacks ' * isinstance(error, KeyError)}"
+            f"{cause_of(error)}). Give Points with the properties filename and ji."
+        ) from None
+    if (crs := crs_in(str(named))) is None:
+        raise InputError(f"{place} names the unknown CRS {named}. Save it in EPSG:4326.")
+    return crs, marks

@@ -1,0 +1,134 @@
+"""A table of frame cameras: a name, a position, and omega, phi and kappa in each row."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sr_dask.archive.orientation.text import Row, rows_of
+from sr_dask.errors import InputError
+from sr_dask.storage.location import Location
+
+RADIANS = {"degrees": np.pi / 180, "radians": 1.0, "gon": np.pi / 200}
+HEADINGS = {
+    "name": "filename file name image imagename imageid photo photoid photoname label frame id",
+    "x": "x easting east e longitude lon long lng",
+    "y": "y northing north n latitude lat",
+    "z": "z altitude alt height h elevation elev",
+    "omega": "omega o om ω",
+    "phi": "phi p ph φ",
+    "kappa": "kappa k ka κ",
+    "camera": "camera cameraid sensor",
+}
+NEEDED = ("name", "x", "y", "z", "omega", "phi", "kappa")
+_UNITS = {"deg": "degrees", "°": "degrees", "rad": "radians", "gon": "gon", "gra": "gon"}
+_UNIT = re.compile(r"(?<![a-z])(deg(?:rees?)?|rad(?:ians?)?|gons?|grad(?:s|ians?)?|ft|feet|m)\b|°")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One camera. `numbers` are x, y, z, omega, phi and kappa, in the file's own units."""
+
+    name: str
+    numbers: tuple[float, ...]
+    camera: str
+    where: str
+
+
+@dataclass(frozen=True)
+class Table:
+    """`angles` and `z_unit_m` are None unless the header states them."""
+
+    entries: list[Entry]
+    angles: str | None = None
+    is_geographic: bool = False
+    z_unit_m: float | None = None
+
+
+def read_table(text: str, place: Location) -> Table:
+    rows = rows_of(text, place)
+    first = next((n for n, row in enumerate(rows) if _is_entry(row)), None)
+    if first is None:
+        raise InputError(
+            f"{place} holds no camera. Give a row for each frame: name, x, y, z, omega, phi, kappa."
+        )
+    headers = [_columns(row) for row in rows[:first]]
+    heading = max(range(first), key=lambda n: len(headers[n]), default=None)
+    if heading is None or len(headers[heading]) < 3:
+        body = [row for row in rows[first:] if _is_body(row)]
+        return Table([_unheaded(row) for row in body])
+    header, columns = rows[heading], headers[heading]
+    if missing := [name for name in NEEDED if name not in columns]:
+        raise InputError(
+            f"{header.where} has no column for {', '.join(missing)}. The table needs filename, x, "
+            "y, z, omega, phi and kappa. Roll, pitch and yaw must first be turned into those."
+        )
+    cells = _headings(header)
+    entries = [
+        _entry(row, columns, len(cells))
+        for row in rows[heading + 1 :]
+        if _is_body(row) and _columns(row) != columns
+    ]
+    units = [_UNIT.search(cells[columns[name]]) for name in ("omega", "phi", "kappa", "z")]
+    angles = {_UNITS.get(found[0][:3]) for found in units[:3] if found}
+    if len(angles) > 1:
+        raise InputError(f"{header.where} gives the angles in different units. Use one for all.")
+    z_unit_m = {"ft": 0.3048, "feet": 0.3048, "m": 1.0}.get(units[3][0]) if units[3] else None
+    return Table(entries, next(iter(angles), None), cells[columns["x"]].startswith("l"), z_unit_m)
+
+
+def _is_entry(row: Row) -> bool:
+    return row.numbers >= 5 and not row.cells[0].startswith("#")
+
+
+def _is_body(row: Row) -> bool:
+    """Not a comment, a line of units, a rule or a footer."""
+    return row.numbers >= 3 and not row.cells[0].startswith("#")
+
+
+def _headings(row: Row) -> list[str]:
+    """In a table parted by spaces, a comment's mark and a unit in brackets are no columns."""
+    cells: list[str] = []
+    for cell in row.cells[row.cells[0] == "#" :]:
+        if cells and cell.startswith(("(", "[")):
+            cells[-1] += f" {cell.lower()}"
+        else:
+            cells.append(cell.lower().replace("_", " "))
+    return cells
+
+
+def _columns(row: Row) -> dict[str, int]:
+    words = [re.sub(r"[(\[].*|[\W0]", "", _UNIT.sub("", cell)) for cell in _headings(row)]
+    found = {
+        name: next((words.index(word) for word in known.split() if word in words), None)
+        for name, known in HEADINGS.items()
+    }
+    return {name: column for name, column in found.items() if column is not None}
+
+
+def _entry(row: Row, columns: dict[str, int], width: int) -> Entry:
+    if any(row.cells[width:]):
+        raise InputError(
+            f"{row.where} has more cells than the header. Quote any cell that holds the separator."
+        )
+    cells: Sequence[str] = (*row.cells, *[""] * width)
+    camera = cells[columns["camera"]] if "camera" in columns else ""
+    numbers = tuple(row.value(columns[name], name) for name in NEEDED[1:])
+    return Entry(cells[columns["name"]], numbers, camera, row.where)
+
+
+def _unheaded(row: Row) -> Entry:
+    cells = list(row.cells)
+    while not cells[-1]:
+        cells.pop()
+    row = Row(tuple(cells[next(n for n, cell in enumerate(cells) if cell) :]), row.where)
+    if len(row.cells) > len(NEEDED) and Row(row.cells[1:], "").numbers > len(NEEDED) - 1:
+        raise InputError(
+            f"{row.where} has more than a name and six numbers. Add a header that names the "
+            "columns filename, x, y, z, omega, phi and kappa."
+        )
+    columns = {name: n for n, name in enumerate((*NEEDED, "camera"))}
+    return _entry(row, columns, max(len(row.cells), len(columns)))

@@ -1,0 +1,84 @@
+"""Frames that have both RPCs and a geotransform: which of the two to believe."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sr_dask.archive.files.control import by_rpc
+from sr_dask.archive.frames.frame import Frame
+from sr_dask.geometry.earth import on_globe, reprojected
+from sr_dask.geometry.grid import Window
+from sr_dask.geometry.transforms import project
+
+SAME_PX = 2.0  # within which a map grid is the RPCs' own, at some height
+ROUGH_SHARE = 0.05  # of a frame's side, by which a grid through its corners may miss
+SAME_SHAPE = 0.02  # of it, within which two placings differ only by a shift
+NEARER = (0.5, 0.1)  # a placing fits the others if its distance is this share, and sides, less
+DISAGREE = "its geotransform and its RPCs disagree, so it is placed by {}"
+ORTHO = "its RPCs are not those of its map grid, so it is taken for an orthophoto"
+
+
+def may_be_ortho(frame: Frame) -> bool:
+    """Whether it lies on a north-up grid that its RPCs also describe. An orthophoto that kept its
+    RPCs does, and so does an image that still awaits correction."""
+    return bool(frame.rpc and frame.stated and not frame.control and not frame.stated.is_rotated)
+
+
+def with_one_place(frames: Sequence[Frame]) -> list[Frame]:
+    """The frames, each with whichever it has to give up of the two taken away."""
+    rivals = {}
+    for k, frame in enumerate(frames):
+        if frame.rpc and frame.stated and not frame.control and not frame.fault:
+            miss, bend = _compared(frame)
+            if not miss <= (ROUGH_SHARE * max(frame.shape) if frame.stated.is_rotated else SAME_PX):
+                rivals[k] = bend
+    if not rivals:
+        return list(frames)
+    sure = [f for k, f in enumerate(frames) if f.stated and not f.fault and k not in rivals]
+    others = np.array([_corners(frame).mean(axis=0) for frame in sure]).reshape(-1, 3)
+    tree = KDTree(others[np.isfinite(others).all(axis=1)])
+    return [_settled(f, tree, rivals[k]) if k in rivals else f for k, f in enumerate(frames)]
+
+
+def _compared(frame: Frame) -> tuple[float, float]:
+    """In pixels, at the height where the two agree best: their distance, and its spread."""
+    assert frame.rpc and frame.stated
+    camera, xy = frame.rpc.on_globe(frame.shape), Window.of(frame.shape).lattice(3)
+    degrees = reprojected(project(frame.stated.matrix, xy), frame.stated.crs, "EPSG:4326")
+    degrees[:, 0] -= 360 * np.round(np.nan_to_num(degrees[:, 0] - frame.rpc.offset[0]) / 360)
+    heights = frame.rpc.offset[2] + frame.rpc.scale[2] * np.linspace(-1.5, 1.5, 3001)
+    points = np.empty((len(heights), len(xy), 3))
+    points[..., :2], points[..., 2] = degrees, heights[:, None]
+    misses = np.nan_to_num(camera.project(points) - xy, nan=1e9)
+    best = int(np.abs(misses).max(axis=(1, 2)).argmin())
+    return np.abs(misses[best]).max(), np.ptp(misses[best], axis=0).max()
+
+
+def _corners(frame: Frame) -> np.ndarray:
+    assert frame.stated
+    return on_globe(project(frame.stated.matrix, frame.stated.window.outline(1)), frame.stated.crs)
+
+
+def _settled(frame: Frame, others: KDTree, bend: float) -> Frame:
+    assert frame.rpc and frame.stated
+    raw = by_rpc(frame, frame.rpc.offset[2])
+    side = float(np.linalg.norm(np.ptp(_corners(raw), axis=0))) / 2**0.5
+    by_grid, by_camera = (
+        others.query(np.nan_to_num(_corners(own).mean(axis=0)))[0] / side for own in (frame, raw)
+    )
+    is_redrawn = not frame.stated.is_rotated and bend > SAME_SHAPE * max(frame.shape)
+    if by_camera < NEARER[0] * by_grid - (0.5 if is_redrawn else NEARER[1]):
+        return replace(raw, notes=(*frame.notes, DISAGREE.format("the RPCs, which fit the others")))
+    if is_redrawn:
+        return replace(frame, rpc=None, notes=(*frame.notes, ORTHO))
+    if by_grid < NEARER[0] * by_camera - NEARER[1]:
+        note = DISAGREE.format("the geotransform, which fits the others")
+    elif frame.stated.is_rotated:  # no orthophoto lies askew
+        return replace(raw, notes=(*frame.notes, DISAGREE.format("the RPCs")))
+    else:
+        note = DISAGREE.format("the geotransform")
+    return replace(frame, rpc=None, notes=(*frame.notes, note))

@@ -1,0 +1,149 @@
+"""Tables, JSON and names of a CRS, as people and their programs save them."""
+
+from __future__ import annotations
+
+import csv
+import json
+import math
+import os
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pyproj import CRS
+from pyproj.exceptions import CRSError
+
+from sr_dask.errors import InputError
+from sr_dask.storage.location import Location, reaching
+from sr_dask.storage.text import cause_of, decoded
+
+SEPARATORS = ("\t", ";", "|", ",", " ", ":")
+_GROUPED = re.compile(r"[+-]?\d{1,3}([., ']\d{3})+")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_IMAGE_SUFFIX = re.compile(r"\.(tiff?|jpe?g|png|jp2|dng|bmp|webp|iiq|img|ntf|vrt|arw|cr\d|nef)$")
+
+
+@dataclass(frozen=True)
+class Row:
+    """The cells of one line, which `where` names for a message."""
+
+    cells: tuple[str, ...]
+    where: str
+
+    @property
+    def numbers(self) -> int:
+        return sum(number(cell) is not None for cell in self.cells)
+
+    def value(self, column: int, what: str) -> float:
+        cell = self.cells[column] if column < len(self.cells) else ""
+        if (found := number(cell)) is None:
+            raise InputError(f"{self.where} has {cell or 'nothing'} for {what}. Give a number.")
+        return found
+
+
+def read_text(place: Location, what: str) -> str:
+    with reaching(place):
+        if not place.is_file():
+            raise InputError(f"The {what} {place} does not exist. Check the path.")
+        return decoded(place.read(), str(place))
+
+
+def parsed_json(text: str, place: Location) -> Any:
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        raise InputError(f"{place} is not valid JSON: {cause_of(error)}. Correct it.") from None
+
+
+def number(cell: str) -> float | None:
+    """With a decimal point or comma, and any marks between thousands."""
+    text = cell.replace("\u2212", "-").replace("\u2019", "'").rstrip("°")
+    mark = max(text.rfind("."), text.rfind(","))
+    if mark < 0 or text.count(text[mark]) > 1:
+        mark = len(text)
+    whole, fraction = text[:mark], text[mark + 1 :]
+    if _GROUPED.fullmatch(whole):
+        whole = re.sub(r"[., ']", "", whole)
+    text = f"{whole}.{fraction}" if mark < len(text) else whole
+    return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
+
+
+def rows_of(text: str, place: Location) -> list[Row]:
+    """The lines that hold anything, split by whichever separator finds the most numbers."""
+    lines = unicodedata.normalize("NFKC", re.sub("[\ufeff\u200b]", "", text)).split("\n")
+
+    def split(separator: str) -> list[Row]:
+        return [
+            Row(cells, f"Line {n} of {place}")
+            for n, line in enumerate(lines, 1)
+            if any(cells := _cells(line, separator))
+        ]
+
+    def worth(rows: Sequence[Row]) -> int:
+        # A name and six numbers make a row. Cutting at decimal commas would find more, but also
+        # leaves cells that hold the true separator.
+        whole = [row for row in rows if not any(re.search(r"[\t;|]", cell) for cell in row.cells)]
+        return sum(min(row.numbers, 6) - any(map(_is_run_on, row.cells)) for row in whole)
+
+    return max(map(split, SEPARATORS), key=worth)
+
+
+def _is_run_on(cell: str) -> bool:
+    return bool(re.search(r"\d +[-+]?\d", cell)) and number(cell) is None
+
+
+def _cells(line: str, separator: str) -> tuple[str, ...]:
+    line = " ".join(line.split()) if separator == " " else line
+    quote = "'" if re.search(r"(^|[\s,;|])'", line) and '"' not in line else '"'
+    try:
+        cells = next(
+            csv.reader([line], delimiter=separator, quotechar=quote, skipinitialspace=True)
+        )
+    except csv.Error:
+        return (line,)
+    return tuple(cell.strip() for cell in cells)
+
+
+def crs_in(text: str) -> CRS | None:
+    """The CRS that a text names in any way that PROJ knows, or as in "WGS84 UTM 16N"."""
+    text = text.strip().strip('",;\t ')
+    if zone := re.fullmatch(r"WGS ?84 +UTM +(\d\d?) ?([NS])", text, re.I):
+        text = f"EPSG:{(32600 if zone[2].upper() == 'N' else 32700) + int(zone[1])}"
+    if not re.search(r"[\[:=]|^\d{4,6}$", text):  # PROJ finds something like almost any word
+        return None
+    try:
+        crs = CRS.from_user_input(text)
+    except CRSError:
+        return None
+    return crs if crs.is_projected or crs.is_geographic else None
+
+
+class Names:
+    """Finds the frame that a file means by a name, with or without its folder and extension."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._names = list(names)
+        self._by_stem = defaultdict(list)
+        for k, name in enumerate(self._names):
+            self._by_stem[self._stem(os.path.splitext(name)[0])].append(k)
+
+    @staticmethod
+    def _stem(name: str) -> str:
+        stem = unicodedata.normalize("NFKC", name).casefold()
+        return stem.lstrip("0") if stem.isdecimal() else stem  # a spreadsheet drops the zeros
+
+    def find(self, given: str, where: str) -> int | None:
+        name = given.replace("\\", "/").rpartition("/")[2].strip()
+        stems = (name, _IMAGE_SUFFIX.sub("", name.lower()), os.path.splitext(name)[0])
+        found = next(filter(None, (self._by_stem.get(self._stem(stem)) for stem in stems)), [])
+        found = [k for k in found if self._names[k] == name] or found
+        if len(found) > 1:
+            alike = ", ".join(Counter(self._names[k] for k in found))
+            raise InputError(
+                f"{where} names {given}, which fits {len(found)} frames ({alike}). "
+                "Give each frame a name of its own."
+            )
+        return found[0] if found else None

@@ -1,0 +1,96 @@
+"""The surface as it is stored: roughly after registration, and cell by cell after its own stage."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from sr_dask.geometry.camera import Camera
+from sr_dask.geometry.grid import Window
+from sr_dask.geometry.mesh import Mesh
+from sr_dask.storage.records import Array
+from sr_dask.surface.casting import intersect
+
+NEIGHBOURS = 12  # ties that speak for the ground at a node
+MOST_NODES = 384  # along a side of the rough ground
+
+
+@dataclass(frozen=True)
+class Ground:
+    """The lowest, the typical and the highest ground near each of a few places on the canvas."""
+
+    nodes: Array
+    step: float
+    origin: tuple[float, float]
+
+    @classmethod
+    def through(cls, points: np.ndarray, area: Window, least_step: float) -> Ground:
+        """Over `area`, from scattered points (n, 3) of which a few may be wrong."""
+        step = max(least_step, max(area.shape) / MOST_NODES)
+        shape = [int(side / step) + 2 for side in area.shape]
+        xy = np.moveaxis(np.indices(shape)[::-1], 0, -1) * step + area.origin
+        count = min(NEIGHBOURS, len(points))
+        near = np.sort(points[KDTree(points[:, :2]).query(xy, range(1, count + 1))[1], 2], axis=-1)
+        spare = int(count > 5)
+        low = ndimage.minimum_filter(near[..., spare], 3)
+        high = ndimage.maximum_filter(near[..., -1 - spare], 3)
+        typical = ndimage.gaussian_filter(np.median(near, axis=-1), 1.5, mode="nearest")
+        nodes = np.array([np.minimum(low, typical), typical, np.maximum(high, typical)], np.float32)
+        return cls(nodes, step, (float(area.x0), float(area.y0)))
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(self.nodes, self.step, self.origin)
+
+    def near(self, xy: np.ndarray) -> Ground:
+        """The part that holds the box around these points."""
+        mesh = self.mesh.around(xy)
+        return Ground(mesh.nodes, mesh.step, (float(mesh.origin[0]), float(mesh.origin[1])))
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return float(self.nodes[0].min()), float(self.nodes[2].max())
+
+    def at(self, xy: np.ndarray) -> np.ndarray:
+        """The points (..., 3) of the typical ground at places (..., 2)."""
+        return np.concatenate([xy, self.mesh.at(xy)[..., 1:2]], axis=-1)
+
+    def under(self, camera: Camera, xy: np.ndarray) -> np.ndarray:
+        """The points (..., 3) of the typical ground that a camera's pixels show, or NaN."""
+        return intersect(camera, xy, Mesh(self.nodes[1:2], self.step, self.origin), steps=12)
+
+    def shown(self, camera: Camera, count: int = 17) -> np.ndarray:
+        """Points (n, 3) of it from all over a frame."""
+        points = self.under(camera, Window.of(camera.shape).lattice(count))
+        return points[np.isfinite(points).all(axis=1)]
+
+
+@dataclass(frozen=True)
+class Relief:
+    """What registration learnt of the ground.
+
+    `datum` says in words what heights count from. `dem_unit_m` is the unit of a given DEM's values.
+    """
+
+    ground: Ground
+    datum: str
+    dem_unit_m: float = 1.0
+
+
+@dataclass(frozen=True)
+class Surface:
+    """The stored heights, in cells of which `zoom` go to a pixel of the canvas.
+
+    `name` is their folder within the registration. They cover `window` of those cells. `extents`
+    bounds each frame's part of them, in canvas pixels.
+    """
+
+    name: str
+    window: Window
+    zoom: float
+    datum: str
+    extents: dict[int, Window]
+    notes: tuple[str, ...] = ()

@@ -1,0 +1,116 @@
+"""Heights over a window of cells, by semi-global matching (Hirschmüller 2008) of a plane sweep.
+
+Heights are tried at whole multiples of a step. Each block of cells has a range of its own, so the
+work follows the roughness of the ground and not its whole relief. Blocks lie on one lattice, and
+paths forget their start within the halo, so neighbouring tiles agree.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import cv2
+import numpy as np
+from numba import njit
+
+from sr_dask.geometry.grid import Window
+from sr_dask.surface.sweep import Texture, sweep
+
+BLOCK = 32  # cells
+HALO = 32
+MOST_STEPS = 192  # of height in one block, which bounds the memory
+STEP_PENALTY, JUMP_PENALTY = 0.12, 1.0  # for a change of one step, and of more, in correlation
+MEMORY = 0.95  # of a path's costs, from one cell to the next: a fifth is left after the halo
+LEAST_CORRELATION = 0.1  # around a cell, below which its height is no measurement
+DIRECTIONS = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)])
+
+
+def match_heights(
+    textures: Sequence[Texture],
+    window: Window,
+    zoom: float,
+    step_m: float,
+    ranges: Mapping[Window, range],
+) -> np.ndarray:
+    """Heights in metres, and NaN where the views do not agree on one.
+
+    `ranges` holds the multiples of `step_m` to try in each of the blocks that make up `window`.
+    """
+    first, count, start = np.empty((3, *window.shape), np.int64)
+    likeness = np.empty(sum(np.prod(b.shape) * len(r) for b, r in ranges.items()), np.float32)
+    used = 0
+    for block, steps in ranges.items():
+        found, own = sweep(textures, block, zoom, np.array(steps) * step_m), block.within(window)
+        likeness[used : used + found.size] = found.ravel()
+        own.take(first)[:], own.take(count)[:] = steps.start, len(steps)
+        own.take(start)[:] = used + len(steps) * np.arange(found[..., 0].size).reshape(block.shape)
+        used += found.size
+    total = np.zeros_like(likeness)
+    for down, across in DIRECTIONS:
+        _add_paths(likeness, first, count, start, down, across, total)
+    steps_up, agreement = _choose(likeness, total, first, count, start)
+    heights = cv2.medianBlur(steps_up, 5) * np.float32(step_m)
+    is_seen = np.isfinite(agreement)
+    around = cv2.GaussianBlur(np.nan_to_num(agreement), (0, 0), 3)
+    return np.where(is_seen & (around > LEAST_CORRELATION), heights, np.float32("nan"))
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz"})
+def _add_paths(
+    likeness: np.ndarray,
+    first: np.ndarray,
+    count: np.ndarray,
+    start: np.ndarray,
+    down: int,
+    across: int,
+    total: np.ndarray,
+) -> None:
+    """Add the least cost of reaching each cell and height along one direction."""
+    (rows, columns), most = first.shape, count.max()
+    step, jump, memory = np.float32(STEP_PENALTY), np.float32(JUMP_PENALTY), np.float32(MEMORY)
+    costs, least = np.empty((2, columns, most), np.float32), np.empty((2, columns), np.float32)
+    before = np.empty(most + 2, np.float32)
+    for n in range(rows):
+        i = n if down >= 0 else rows - 1 - n
+        for m in range(columns):
+            j = m if across >= 0 else columns - 1 - m
+            steps, y, x = count[i, j], i - down, j - across
+            before[: steps + 2] = 0
+            if 0 <= y < rows and 0 <= x < columns:
+                before[: steps + 2] = jump
+                shift, last, floor = first[i, j] - first[y, x] - 1, costs[y % 2, x], least[y % 2, x]
+                low, high = max(-shift, 0), min(count[y, x] - shift, steps + 2)
+                source, target = last[low + shift :], before[low:]
+                for k in range(high - low):
+                    target[k] = min(source[k] - floor, jump)
+            own, sums, now = likeness[start[i, j] :], total[start[i, j] :], costs[i % 2, j]
+            for k in range(steps):
+                reached = min(before[k + 1], min(before[k], before[k + 2]) + step)
+                now[k] = memory * reached - (own[k] if own[k] == own[k] else np.float32(0))
+                sums[k] += now[k]
+            lowest = now[0]
+            for k in range(steps):
+                lowest = now[k] if now[k] < lowest else lowest
+            least[i % 2, j] = lowest
+
+
+@njit(cache=True, nogil=True)
+def _choose(
+    likeness: np.ndarray, total: np.ndarray, first: np.ndarray, count: np.ndarray, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's best height in steps, and the views' correlation there.
+
+    The part of a step comes from the correlation alone: the paths' costs cling to whole steps.
+    """
+    steps, agreement = np.empty(first.shape, np.float32), np.empty(first.shape, np.float32)
+    for i in range(first.shape[0]):
+        for j in range(first.shape[1]):
+            best = total[start[i, j] : start[i, j] + count[i, j]].argmin()
+            at, part = start[i, j] + best, 0.0
+            if 0 < best < count[i, j] - 1:
+                curvature = 2 * likeness[at] - likeness[at - 1] - likeness[at + 1]
+                if curvature > 1e-6:
+                    part = (likeness[at + 1] - likeness[at - 1]) / (2 * curvature)
+            steps[i, j] = first[i, j] + best + min(max(part, -0.75), 0.75)
+            agreement[i, j] = likeness[at]
+    return steps, agreement

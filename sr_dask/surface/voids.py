@@ -1,0 +1,47 @@
+"""Heights for the places that have none."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from sr_dask.imaging.filters import reduce, smooth
+
+SIGMAS = (12.0, 6.0, 3.0, 1.5, 0.8)
+REACH = 30  # cells, from which `blended` draws
+GIVES_WAY = 0.02  # the share of known cells around a place below which a wider estimate rules
+GAP_SHARE = 1 / 16  # of a DEM's side: a void that is open to its edge, but narrower, is inside it
+
+
+def blended(heights: np.ndarray, rough: np.ndarray) -> np.ndarray:
+    """`heights` with each void passing smoothly from its rim to `rough`."""
+    known = np.isfinite(heights)
+    if known.all():
+        return heights
+    planes = np.stack([np.where(known, np.nan_to_num(heights - rough), 0), known])
+    rest = np.zeros(heights.shape, np.float32)
+    for sigma in SIGMAS:
+        total, weight = smooth(planes, sigma)
+        rest = (total + GIVES_WAY * rest) / (weight + GIVES_WAY)
+    return np.where(known, heights, rough + rest).astype(np.float32)
+
+
+def filled(heights: np.ndarray) -> np.ndarray:
+    """`heights` with voids of any size closed. At least one must be known."""
+    known = np.isfinite(heights)
+    if known.all() or min(heights.shape) <= 2:
+        return np.where(known, heights, np.nanmean(heights))
+    total, share = reduce(np.stack([np.nan_to_num(heights), known]), 2)
+    with np.errstate(invalid="ignore"):
+        wide = cv2.resize(filled(total / share), None, fx=2, fy=2)
+    return blended(heights, wide[: heights.shape[0], : heights.shape[1]])
+
+
+def covered(known: np.ndarray) -> np.ndarray:
+    """What lies within a DEM's coverage, as against beyond it."""
+    rows, columns = (np.ptp(np.flatnonzero(known.any(axis=n))) for n in (1, 0))
+    radius = int(GAP_SHARE * min(rows, columns) / 2) + 1
+    square, padded = np.ones((2 * radius + 1,) * 2, np.uint8), np.pad(known, radius + 1)
+    closed = cv2.morphologyEx(padded.astype(np.uint8), cv2.MORPH_CLOSE, square)
+    return ndimage.binary_fill_holes(closed)[radius + 1 : -radius - 1, radius + 1 : -radius - 1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Iterable
 from typing import Any, Literal, NoReturn, get_args, get_origin
 
@@ -23,6 +24,8 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a new flag shares its start.
         super().__init__(**options, allow_abbrev=False, argument_default=argparse.SUPPRESS)
+        # Otherwise an area west of Greenwich, such as -3.2,55.9,-3.1,56, is taken for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized arguments") and " -" not in message:

@@ -117,6 +117,8 @@ class Result:
         index = range(len(summary.frames))[index]
         if index not in alignment.placed:
             return np.full(points.shape, np.nan)
+        if window := summary.frames[index].window:
+            points = points - window[:2]
         placement, field = alignment.placed[index].placement, None
         if alignment.fields:
             registration, whole = self._location / summary.registration, Window.of(placement.shape)

@@ -23,6 +23,7 @@ class FrameFate:
     """What became of one input frame. `reason` says why it was left out, if it was.
 
     `gain`, `offset` and `noise` have a value a band. `blur` is its optics' sigma in its pixels.
+    `window` is (x0, y0, x1, y1) in its file's pixels, if it was read only around an area.
     """
 
     name: str
@@ -35,6 +36,7 @@ class FrameFate:
     offset: tuple[float, ...] = ()
     noise: tuple[float, ...] = ()
     blur: float | None = None
+    window: tuple[int, int, int, int] | None = None
 
 
 @dataclass(frozen=True)

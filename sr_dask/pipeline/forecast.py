@@ -12,7 +12,9 @@ from sr_dask.archive.frames.frame import Frame
 from sr_dask.archive.stack.demosaiced import in_colour
 from sr_dask.archive.stack.store import Stack, StoredPixels
 from sr_dask.cluster.runner import Cluster
+from sr_dask.geometry.area import Area
 from sr_dask.geometry.grid import Shape
+from sr_dask.pipeline.area import stack_in_area
 from sr_dask.pipeline.ingest import ingest, read_frames
 from sr_dask.pipeline.register.stage import find_reference, register
 from sr_dask.pipeline.solve.memory import worker_bytes
@@ -67,9 +69,12 @@ def _size(count: float) -> str:
 
 def forecast(inputs: Inputs, settings: Settings, scratch: Location, cluster: Cluster) -> Forecast:
     """Georeferenced frames are planned from their headers. Others must first be registered."""
-    frames = (
-        inputs.stack.frames if inputs.stack else read_frames(inputs, scratch / "headers", cluster)
-    )
+    if inputs.stack:
+        part = Area.of(settings)
+        frames = (stack_in_area(inputs.stack, part, settings) if part else inputs.stack).frames
+    else:
+        groups = read_frames(inputs, scratch / "headers", cluster, settings)
+        frames = tuple(frame for own in groups for frame in own)
     if any(frame.stated for frame in frames):
         stack = in_colour(Stack(tuple(frames), StoredPixels(scratch), ""), settings.cfa)
         alignment = _as_stated(stack, settings)
@@ -103,7 +108,7 @@ def _area(shape: Shape) -> int:
 
 def _work_bytes(frames: Sequence[Frame], *, copied: bool) -> int:
     total = 0
-    for frame in frames:
+    for frame in (frame for frame in frames if not frame.fault):
         total += WORK_BYTES * _area(frame.shape) + 4 * min(_area(frame.shape), PREVIEW_PX**2)
         for layer in frame.layers if copied else ():
             total += _area(layer.grid.shape) * (

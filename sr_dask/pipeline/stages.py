@@ -6,7 +6,7 @@ from sr_dask.archive.discovery.inputs import Inputs
 from sr_dask.archive.stack.demosaiced import in_colour
 from sr_dask.pipeline.calibrate import calibrate
 from sr_dask.pipeline.finish.stage import finish
-from sr_dask.pipeline.ingest import ingest
+from sr_dask.pipeline.ingest import ingest_for
 from sr_dask.pipeline.register.stage import register
 from sr_dask.pipeline.run import Run
 from sr_dask.pipeline.solve.plan import check_solvable
@@ -15,8 +15,9 @@ from sr_dask.pipeline.solve.stage import solve
 
 def run_stages(inputs: Inputs, run: Run) -> None:
     settings, cluster = run.settings, run.cluster
-    with run.stage("ingest") as work:
-        stack = in_colour(ingest(inputs, work, cluster), settings.cfa)
+    with run.stage("ingest"):
+        stack, run = ingest_for(inputs, run)
+        stack = in_colour(stack, settings.cfa)
     if settings.until == "ingest":
         return
     with run.stage("register") as registration:

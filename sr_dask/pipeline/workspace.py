@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sr_dask.archive.discovery.inputs import Inputs
@@ -18,6 +18,7 @@ from sr_dask.mosaic.export import EXPORT_SUFFIXES
 from sr_dask.mosaic.store import DRAFT, MEMBERS, publish, withdraw
 from sr_dask.mosaic.summary import REPORT, SUMMARY
 from sr_dask.settings import STAGES, Settings, flag
+from sr_dask.settings.area import read_aoi
 from sr_dask.settings.psf_file import read_psf
 from sr_dask.storage.location import Location
 from sr_dask.storage.records import fingerprint
@@ -79,12 +80,13 @@ def _difference(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
 
 @dataclass(frozen=True)
 class Workspace:
-    """`before` is the stamp that the run found."""
+    """`before` is the stamp that the run found. `areas` marks the stages of cut frames."""
 
     output: Location
     fingerprints: dict[str, str]
     options: dict[str, Any]
     before: Stamp | None
+    areas: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def at(cls, output: Location, inputs: Inputs, settings: Settings) -> Workspace:
@@ -95,7 +97,8 @@ class Workspace:
         for stage in STAGES:
             own = settings.shaping(stage)
             kernel = read_psf(settings.psf).tolist() if settings.psf and "psf" in own else None
-            fingerprints[stage] = last = fingerprint(last, own, kernel)
+            outline = [read_aoi(settings.aoi)] if settings.aoi and "aoi" in own else []
+            fingerprints[stage] = last = fingerprint(last, own, kernel, *outline)
             options |= own
         if before and "solve" in before.fingerprints and not settings.overwrite:
             for stage in STAGES[: STAGES.index(settings.until or "solve") + 1]:
@@ -115,8 +118,13 @@ class Workspace:
     def _is_solving(self) -> bool:
         return self.before is not None and self.before.fingerprints == self.fingerprints
 
+    def for_area(self, key: str, first_stage: str) -> Workspace:
+        """The same, with folders of that area's own from `first_stage` on."""
+        return replace(self, areas=dict.fromkeys(STAGES[STAGES.index(first_stage) :], f"-{key}"))
+
     def folder_name(self, stage: str) -> str:
-        return f"work/{stage}-{self.fingerprints[stage]}{REVISIONS.get(stage, '')}"
+        marks = REVISIONS.get(stage, "") + self.areas.get(stage, "")
+        return f"work/{stage}-{self.fingerprints[stage]}{marks}"
 
     def folder(self, stage: str) -> Location:
         return self.output / self.folder_name(stage)

@@ -35,9 +35,8 @@ def stated_placements(
 ) -> tuple[dict[int, Placement], Grid]:
     """Where the chosen frames say they lie, and the canvas on which they do."""
     grids = {k: grid for k in chosen if (grid := frames[k].stated)}
-    canvas = (
-        stated_canvas(list(grids.values()), settings) if reference is None else grids[reference]
-    )
+    lattice = lattice_grids(frames, grids)
+    canvas = stated_canvas(lattice, settings) if reference is None else grids[reference]
     stated = {}
     for k, grid in grids.items():
         control = frames[k].control
@@ -47,6 +46,13 @@ def stated_placements(
         stated[k] = placement
     check_reach(frames, stated)
     return stated, canvas
+
+
+def lattice_grids(frames: Sequence[Frame], chosen: Iterable[int]) -> list[Grid]:
+    """The grids that decide the canvas. Frames that were cut to an area count as they are whole."""
+    counted = set(chosen)
+    whole = (frame.uncut.stated for k, frame in enumerate(frames) if k in counted or frame.cut)
+    return [grid for grid in whole if grid]
 
 
 def stated_canvas(grids: Sequence[Grid], settings: Settings) -> Grid:

@@ -20,7 +20,7 @@ from sr_dask.settings.running import RunningOptions
 from sr_dask.storage.text import suggestion, without_secrets
 
 STAGES = ("ingest", "register", "calibrate", "solve")
-_EITHER = {"scale": "resolution", "workers": "scheduler", "clear": "mask_bits"}
+_EITHER = {"scale": "resolution", "workers": "scheduler", "clear": "mask_bits", "aoi": "bounds"}
 _RIVALS = _EITHER | {second: first for first, second in _EITHER.items()}
 
 
@@ -47,6 +47,8 @@ class Settings(
                 "--bounds has its corners reversed. Give the least x and y first: "
                 f"{x0:.12g} {y0:.12g} {x1:.12g} {y1:.12g}"
             )
+        if self.aoi and self.bounds:
+            raise ValueError("--aoi and --bounds both set the area. Give one")
         if self.clear and self.mask_bits:
             raise ValueError("--clear and --mask-bits are two ways to read a mask. Give one")
         if self.resolution and "scale" in self.model_fields_set:
@@ -110,5 +112,5 @@ def flag(name: str) -> str:
 INGEST_OPTIONS = tuple(
     name
     for name in Settings.model_fields
-    if about(name)["stage"] in ("ingest", "cluster") and name != "until"
+    if (about(name)["stage"] in ("ingest", "cluster") and name != "until") or name == "aoi"
 )

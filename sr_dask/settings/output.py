@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, Literal
 
-from sr_dask.settings.fields import Options, option
+from pydantic import field_validator
+
+from sr_dask.settings.area import aoi_text
+from sr_dask.settings.fields import Options, PathText, option
 
 
 class OutputOptions(Options):
@@ -14,10 +17,13 @@ class OutputOptions(Options):
     extent: Literal["union", "reference"] = option(
         "solve", "union", "cover all frames, or only the reference"
     )
+    aoi: PathText | None = option(
+        "solve", None, "read and solve only this area, in degrees or as GeoJSON", "W,S,E,N|FILE"
+    )
     bounds: tuple[float, float, float, float] | None = option(
         "solve",
         None,
-        "solve only this region, in the output's CRS (with none, in the output's x and y)",
+        "read and solve only this region, in the output's CRS (with none, in the output's x and y)",
         ("X0", "Y0", "X1", "Y1"),
     )
     tile: int | None = option(
@@ -28,3 +34,8 @@ class OutputOptions(Options):
         ge=32,
         le=4096,
     )
+
+    @field_validator("aoi", mode="before")
+    @classmethod
+    def _is_area(cls, value: Any) -> str | None:
+        return aoi_text(value)

@@ -276,7 +276,9 @@ def test_bounds_give_that_part_of_the_whole_mosaic(command, finished, frames, ou
     west, north = TO_MAP.c + 105, TO_MAP.f - 60
     status, said = command("run", frames, "-o", out, *QUICK, "--bounds", 0, 0, 9, 9)
     assert status == 2
-    assert "outside the mosaic, which spans 49" in said
+    assert "outside the mosaic, which spans 500000 4999600 500440 5000000." in said
+    assert not out.exists()
+    command("run", frames, "-o", out, *QUICK, "--until", "register")
     bounds = (west, north - 150, west + 198, north)
     status, said = command("run", frames, "-o", out, *QUICK, "--bounds", *bounds)
     assert "solve tiles: 1/1" in said

@@ -3,10 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from sr_dask.archive.frames.frame import Block, Frame, Parts, Source
 from sr_dask.archive.frames.masks import MaskFile
+from sr_dask.geometry.grid import Grid
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What a catalogue says of a source, unopened. `outline` is a shapely polygon in degrees."""
+
+    outline: Any
+    grid: Grid | None
+    date: str
 
 
 @dataclass(frozen=True)
@@ -21,6 +32,7 @@ class Given:
     path: str
     mask: MaskFile | None = None
     is_held: bool = False
+    claim: Claim | None = field(default=None, repr=False)  # sources are known again by their repr
 
     def frames(self) -> list[Frame]:
         return self.source.frames()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from importlib import import_module
 
 import numpy as np
@@ -51,6 +52,7 @@ def summarise(
                 offset=tuple(placed.brightness.offset.tolist()),
                 noise=tuple(float(model.frame_noise.get(k, model.noise)[n]) for model, n in models),
                 blur=float(np.sqrt(max(first.psf.sigma**2 + first.frame_blur.get(k, 0), 0))),
+                window=astuple(frame.parts[0]) if frame.cut else None,
             )
         )
     coverage = sum(tile.looks for tile in tiles) / max(sum(tile.seen for tile in tiles), 1)
@@ -71,7 +73,11 @@ def summarise(
             *solver_warnings(tiles),
             *calibration.warnings,
             *advise(
-                frames,
+                [
+                    fate
+                    for fate, own in zip(frames, stack.frames, strict=True)
+                    if not own.is_outside
+                ],
                 coverage,
                 settings.scale,
                 has_fields=bool(alignment.fields),

@@ -91,9 +91,9 @@ def find_reference(stack: Stack, reference: str | None) -> int | None:
     """The index of the frame that `--reference` names by its path or its name."""
     if reference is None:
         return None
-    first = stack.frames[0]
     if reference == "mean":
-        for frame in stack.frames:
+        first, *others = (frame.uncut for frame in stack.frames if not frame.fault)
+        for frame in others:
             if frame.shape != first.shape:
                 sizes = (first.name, *first.shape[::-1], frame.name, *frame.shape[::-1])
                 raise InputError(SHAPE_OF_MEAN.format(*sizes))

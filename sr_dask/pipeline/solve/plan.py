@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sr_dask.archive.stack.store import Stack
-from sr_dask.errors import InputError
+from sr_dask.geometry.area import Area
 from sr_dask.geometry.grid import Grid, Window
-from sr_dask.geometry.transforms import project, zoom
+from sr_dask.geometry.transforms import zoom
 from sr_dask.pipeline.solve.memory import DEFAULT_TILE_PX, fitting_tile
 from sr_dask.reconstruction.methods import find_method
 from sr_dask.reconstruction.model import Calibration, LayerModel
@@ -143,14 +143,10 @@ def output_window(alignment: Alignment, settings: Settings) -> Window:
         alignment.canvas.window if settings.extent == "reference" else canvas_extent(alignment)
     )
     window = covered.scaled(settings.scale)
-    if settings.bounds is None:
+    if (area := Area.of(settings)) is None:
         return window
-    to_map = _zoomed_canvas(alignment, settings.scale).matrix
-    x0, y0, x1, y1 = settings.bounds
-    corners = np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]])
-    chosen = Window.around(project(np.linalg.inv(to_map), corners), slack=1e-6) & window
-    if chosen.is_empty:
-        whole = project(to_map, window.outline(1))
-        span = " ".join(f"{value:.10g}" for value in (*whole.min(axis=0), *whole.max(axis=0)))
-        raise InputError(f"--bounds lies outside the mosaic, which spans {span}.")
+    grid = _zoomed_canvas(alignment, settings.scale)
+    outline = area.on(grid)
+    if not len(outline) or (chosen := Window.around(outline, slack=1e-6) & window).is_empty:
+        raise area.refusal(grid, window)
     return chosen

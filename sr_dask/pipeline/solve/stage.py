@@ -11,6 +11,7 @@ from sr_dask.archive.frames.units import unit_attributes
 from sr_dask.archive.stack.store import Stack
 from sr_dask.cluster.runner import Cluster
 from sr_dask.errors import InputError, SrDaskError
+from sr_dask.geometry.area import Area
 from sr_dask.geometry.grid import Window
 from sr_dask.mosaic.store import Draft, create_arrays, write_coverage, write_moment, write_tile
 from sr_dask.pipeline.run import Run
@@ -92,9 +93,9 @@ def solve(
     """Write every tile that an earlier run has not into the workspace's draft."""
     plan = _drafted(stack, alignment, calibration, run)
     tiles = solve_tiles(plan, run.workspace.draft, run.workspace.folder("solve"), run.cluster)
-    if run.settings.bounds and not any(tile.seen for tile in tiles):
+    if not any(tile.seen for tile in tiles) and (area := Area.of(run.settings)):
         run.workspace.abandon_solve()
-        raise InputError("No frame has a usable pixel within --bounds. Choose another region.")
+        raise InputError(f"No frame has a usable pixel within {area.flag}. Choose another region.")
     return plan, tiles
 
 

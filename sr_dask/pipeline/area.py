@@ -1,0 +1,186 @@
+"""The frames of a run with `--aoi` or `--bounds`: which are opened, and what is read of each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import compress, islice
+
+from sr_dask.archive.discovery.inputs import Inputs
+from sr_dask.archive.frames.frame import Frame
+from sr_dask.archive.frames.given import Given
+from sr_dask.archive.frames.limits import check_spread
+from sr_dask.archive.stack.headers import Header, frames_of, read_header
+from sr_dask.archive.stack.store import Stack, StoredPixels
+from sr_dask.errors import InputError
+from sr_dask.geometry.area import Area
+from sr_dask.geometry.grid import Grid
+from sr_dask.pipeline.register.stage import find_reference
+from sr_dask.scene.canvas import lattice_grids, stated_canvas
+from sr_dask.scene.cutting import STEP_PX, Cutter, cut, stand_in, step_for
+from sr_dask.settings import Settings
+from sr_dask.storage.location import Location
+from sr_dask.storage.records import fingerprint
+
+Groups = list[tuple[Frame, ...]]
+ReadHeaders = Callable[[Sequence[Given], str], list[Header]]
+"""The headers of some sources. The text names that choice of them."""
+
+# With these, a frame's place is not the one that its file states.
+PLACING_OPTIONS = ("cameras", "gcps", "align_to")
+
+
+def area_key(area: Area, settings: Settings) -> str:
+    """What changes when the frames' windows may."""
+    pinned = settings.reference if _is_pinned(settings) else None
+    placing = [bool(getattr(settings, name, None)) for name in PLACING_OPTIONS]
+    pinned = pinned and str(Location(pinned))
+    return fingerprint(area.corners, area.crs, settings.crs, pinned, _step(settings), any(placing))
+
+
+def _is_pinned(settings: Settings) -> bool:
+    return settings.reference not in (None, "mean")
+
+
+def _step(settings: Settings) -> int:
+    return step_for(settings.scale) if _is_pinned(settings) else STEP_PX
+
+
+def frames_in_area(inputs: Inputs, area: Area, settings: Settings, read: ReadHeaders) -> Groups:
+    """Each source's frames, cut to the area. If nothing can be spared, none has a `cut`."""
+    sources, headers = inputs.sources, _near_headers(inputs.sources, area, settings, read)
+    frames = [frame for header in headers for frame in header.frames]
+    if (cutter := _cutter(frames, area, settings)) is None:
+        if any(frame.is_outside for frame in frames):
+            headers = read(sources, "all")
+        return frames_of(inputs, headers)
+    # Frames outside the area need not be like the others.
+    is_kept = [
+        bool(header.fault)
+        or any(not own.is_outside and cutter.window(own) for own in header.frames)
+        for header in headers
+    ]
+    if not any(is_kept):
+        raise cutter.refusal(area, lattice_grids(frames, range(len(frames))))
+    kept = replace(inputs, sources=tuple(compress(sources, is_kept)))
+    checked = iter(frames_of(kept, list(compress(headers, is_kept))))
+    groups = [next(checked) if k else own.frames for own, k in zip(headers, is_kept, strict=True)]
+    flat = [frame for own in groups for frame in own]
+    parts = iter(_cut_all(flat, cutter, area, in_place=inputs.in_place is not None))
+    return [tuple(islice(parts, len(own))) for own in groups]
+
+
+def stack_in_area(stack: Stack, area: Area, settings: Settings) -> Stack:
+    """Windows of frames that are stored already; the stack itself if nothing can be spared."""
+    cutter = _cutter(stack.frames, area, settings)
+    frames = tuple(_cut_all(stack.frames, cutter, area, in_place=True)) if cutter else stack.frames
+    return stack if frames == stack.frames else replace(stack, frames=frames)
+
+
+def _cutter(frames: Sequence[Frame], area: Area, settings: Settings) -> Cutter | None:
+    """None if the frames must stay whole, since only registration will tell where they lie."""
+    sound = [frame for frame in frames if not frame.fault]
+    if any(getattr(settings, name, None) for name in PLACING_OPTIONS):
+        return None
+    if area.crs and sound and not any(frame.stated or frame.gps for frame in sound):
+        raise area.refusal(Grid(sound[0].shape), sound[0].layers[0].grid.window)
+    if any(frame.control or not frame.stated for frame in sound):
+        return None
+    if not _is_pinned(settings):
+        grids = lattice_grids(frames, [k for k, frame in enumerate(frames) if not frame.fault])
+        return Cutter.of(area, stated_canvas(grids, settings), STEP_PX) if grids else None
+    try:
+        index = find_reference(
+            Stack(tuple(frames), StoredPixels(Location("")), ""), settings.reference
+        )
+    except InputError:
+        if len(sound) == len(frames) > 0:
+            raise
+        return None  # it may be among those that were not opened
+    assert index is not None
+    reference = frames[index]
+    assert reference.stated is not None
+    cutter = Cutter.of(area, reference.stated, _step(settings))
+    # A reference elsewhere is tied to the area only through the frames in between.
+    is_alone = not cutter.window(reference) and any(cutter.window(frame) for frame in sound)
+    return None if is_alone else cutter
+
+
+def _cut_all(frames: Sequence[Frame], cutter: Cutter, area: Area, *, in_place: bool) -> list[Frame]:
+    windows = [None if frame.fault else cutter.window(frame) for frame in frames]
+    parts = [
+        cut(frame, own, in_place=in_place) if own else None
+        for frame, own in zip(frames, windows, strict=True)
+    ]
+    if (like := next(filter(None, parts), None)) is None:
+        raise cutter.refusal(area, lattice_grids(frames, range(len(frames))))
+    if all(
+        part.layers == frame.layers if part else frame.fault and not frame.is_outside
+        for frame, part in zip(frames, parts, strict=True)
+    ):
+        return list(frames)
+    for k, frame in enumerate(frames):
+        if parts[k] is None:
+            other = stand_in(like, frame.name, frame.source, frame.date, frame.uncut.stated)
+            is_unread = frame.fault and not frame.is_outside
+            parts[k] = replace(other, fault=frame.fault, cut=None) if is_unread else other
+    return [part for part in parts if part]
+
+
+def _near_headers(
+    sources: Sequence[Given], area: Area, settings: Settings, read: ReadHeaders
+) -> list[Header]:
+    """No file is opened of a source whose catalogue puts it elsewhere. It gets a stand-in."""
+    is_near = [True] * len(sources)
+    grids: dict[int, Grid | None] = {}
+    if any(given.claim for given in sources):
+        # The first frame gives the whole mosaic its CRS and its lattice.
+        grids[0] = _claimed_grid(sources[0])
+        if not grids[0] and not _is_pinned(settings):
+            grids[0] = next((frame.stated for frame in read_header(sources[0]).frames), None)
+        first_crs = grids[0].crs if grids[0] else None
+        crs = None if _is_pinned(settings) else settings.crs or first_crs
+        is_near = [not given.claim or area.may_meet(given.claim.outline, crs) for given in sources]
+    near = iter(read(list(compress(sources, is_near)), "near"))
+    headers = []
+    for n, given in enumerate(sources):
+        if is_near[n]:
+            headers.append(next(near))
+            continue
+        assert given.claim is not None
+        blank = Frame.plain(given.name, given.path, (1, 1), "uint8", ["unread"])
+        grid = grids.get(n) or _claimed_grid(given)
+        headers.append(Header((stand_in(blank, given.name, given.path, given.claim.date, grid),)))
+    return _without_far(headers, area) if area.crs else headers
+
+
+def _claimed_grid(given: Given) -> Grid | None:
+    """Unless it disagrees with the item's outline, as one in GDAL's order of terms does."""
+    if given.claim is None or (grid := given.claim.grid) is None:
+        return None
+    footprint = Area.under(grid).in_degrees(None)
+    if footprint is None or footprint.area > 1000 * given.claim.outline.area:
+        return None
+    return grid if Area.under(grid).may_meet(given.claim.outline, None) else None
+
+
+def _without_far(headers: list[Header], area: Area) -> list[Header]:
+    """Frames too far apart to make one mosaic have no lattice in common. The area's own set it."""
+    frames = [frame.uncut for header in headers for frame in header.frames]
+    if any(frame.control for frame in frames):
+        return headers
+    try:
+        check_spread(frames)
+    except InputError:
+        return [
+            replace(own, frames=tuple(_if_near(f, area) for f in own.frames)) for own in headers
+        ]
+    return headers
+
+
+def _if_near(frame: Frame, area: Area) -> Frame:
+    grid = frame.uncut.stated
+    outline = grid and Area.under(grid).in_degrees(None)
+    if outline is None or area.may_meet(outline, None):
+        return frame
+    return stand_in(frame, frame.name, frame.source, frame.date, None)

@@ -1,0 +1,113 @@
+"""Cutting georeferenced frames down to an area, with a margin for registration."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import lru_cache
+
+import numpy as np
+import shapely
+
+from sr_dask.archive.frames.frame import Cut, Frame, Layer
+from sr_dask.errors import InputError
+from sr_dask.geometry.area import Area
+from sr_dask.geometry.grid import Grid, Window
+from sr_dask.geometry.maps import Placement
+from sr_dask.geometry.transforms import magnification, project
+from sr_dask.registration.earth.georeferencing import stated_placement
+
+OUTSIDE = "it lies outside the area"
+MARGIN_PX = 48  # the solver's halo of 12, and the rest for georeferencing that is off
+MARGIN_SHARE, MOST_MARGIN_PX = 0.1, 512  # a larger area affords a wider margin
+LAYER_MARGIN_PX = 16  # in the pixels of the coarsest bands
+LEAST_SIDE_PX = 192  # less ground than this has too few ties
+NEAR_PX = 4  # a frame that says it ends this near the area may yet reach into it
+STEP_PX = 12  # windows begin on whole pixels of bands that are 2, 3, 4 or 6 times coarser
+
+
+def step_for(scale: float) -> int:
+    """The step of a reference's window, such that it begins on a whole pixel of the output."""
+    return math.lcm(STEP_PX, Fraction(scale).limit_denominator(10_000).denominator)
+
+
+@dataclass(frozen=True)
+class Cutter:
+    """`box` is the output's, on `canvas`. Windows begin on multiples of `step`."""
+
+    canvas: Grid
+    box: Window
+    step: int = STEP_PX
+
+    @classmethod
+    def of(cls, area: Area, canvas: Grid, step: int) -> Cutter:
+        outline = area.on(canvas)
+        return cls(canvas, Window.around(outline) if len(outline) else Window(0, 0, 0, 0), step)
+
+    def window(self, frame: Frame) -> Window | None:
+        """What is needed of the first layer; None if the frame lies outside the area."""
+        assert frame.stated is not None
+        placement = _placement(frame.stated, self.canvas)
+        if placement is None or self.box.is_empty:
+            return None
+        size = magnification(placement.to_plane, np.array(frame.shape[::-1]) / 2)
+        footprint = shapely.Polygon(placement.footprint()).buffer(0)
+        if footprint.distance(shapely.Polygon(self.box.outline(1))) > NEAR_PX * size:
+            return None
+        side = min(self.box.shape) / size
+        margin = max(
+            MARGIN_PX,
+            min(MARGIN_SHARE * side, MOST_MARGIN_PX),
+            (LEAST_SIDE_PX - side) / 2,
+            LAYER_MARGIN_PX * max(abs(layer.grid.coefficients[0]) for layer in frame.layers),
+        )
+        wider = shapely.Polygon(self.box.padded(math.ceil(margin * size)).outline(1))
+        shared = wider & footprint.buffer(2 * size, join_style="mitre")
+        points = shapely.get_coordinates(shared.segmentize(shared.length / 32))
+        found = Window.around(placement.from_plane(points), slack=1e-6)
+        start = found.aligned(self.step)
+        return replace(found, x0=start.x0, y0=start.y0) & frame.stated.window
+
+    def refusal(self, area: Area, grids: Sequence[Grid]) -> InputError:
+        """For an area that none of the frames on `grids` reaches."""
+        placed = [found for grid in grids if (found := _placement(grid, self.canvas))]
+        if not placed:
+            return InputError(f"{area.flag} lies outside every frame. Check the area.")
+        whole = Window.around(np.concatenate([own.footprint() for own in placed]), slack=1e-6)
+        return area.refusal(self.canvas, whole)
+
+
+@lru_cache(maxsize=4096)
+def _placement(stated: Grid, canvas: Grid) -> Placement | None:
+    return stated_placement(stated, canvas)
+
+
+def cut(frame: Frame, window: Window, *, in_place: bool) -> Frame:
+    """That window of the frame, which may have been cut before. `in_place` if it is not copied."""
+    assert frame.stated is not None
+    layers, windows, corners = [], [], []
+    for n, (layer, part) in enumerate(zip(frame.layers, frame.parts, strict=True)):
+        outline = project(np.linalg.inv(layer.grid.matrix), window.outline(1))
+        own = Window.around(outline, slack=1e-6) & layer.grid.window
+        if own.is_empty:  # these bands end short of the window. One pixel keeps the layer
+            own = Window(0, 0, 1, 1)
+        layers.append(_cropped(layer, own, window))
+        windows.append(own.moved(part.x0, part.y0))
+        stored = frame.in_store(n, own)
+        corners.append((stored.x0, stored.y0))
+    whole = frame.uncut
+    how = Cut(tuple(windows), whole.layers, whole.stated, tuple(corners) * in_place)
+    return replace(frame, layers=tuple(layers), stated=frame.stated.cropped(window), cut=how)
+
+
+def _cropped(layer: Layer, own: Window, first: Window) -> Layer:
+    a, b, c, d, e, f = layer.grid.cropped(own).coefficients
+    return replace(layer, grid=Grid(own.shape, (a, b, c - first.x0, d, e, f - first.y0)))
+
+
+def stand_in(like: Frame, name: str, source: str, date: str, whole: Grid | None) -> Frame:
+    """What keeps the index of a frame outside the area, and its say in the lattice."""
+    named = replace(like, name=name, source=source, date=date, gps=None, notes=(), in_cube=None)
+    return replace(named, fault=OUTSIDE, is_whole=False, cut=Cut((), like.layers, whole))

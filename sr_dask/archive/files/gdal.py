@@ -113,12 +113,10 @@ def read_window(file: DatasetReader, bands: list[int], window: Window) -> np.nda
     ranges = (window.y0, window.y1), (window.x0, window.x1)
     try:
         return file.read(bands, window=ranges)
-    except RasterioError as error:
+    except RasterioError:  # GDAL gives libjpeg's reason only once, and may have done so already
         if (place := _JPEGS.get(file)) is None:
             raise
-        warning, data = _first_cause(error), jpeg.tidied(place.read())
-        if not jpeg.may_be_tidied(warning):
-            raise
+    data = jpeg.tidied(place.read())
     try:
         return _decoded(data, bands, ranges, is_strict=True)
     except RasterioError as error:

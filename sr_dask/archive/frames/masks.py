@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sr_dask.archive.files.gdal import grid_of, opened, read_window
+from sr_dask.archive.files.gdal import opened, read_window
+from sr_dask.archive.files.prj import stated_grid
 from sr_dask.archive.frames.frame import Frame
 from sr_dask.errors import InputError
 from sr_dask.geometry.earth import same_crs
@@ -79,7 +80,7 @@ class MaskFile:
 
     def usable(self, frame: Frame, layer: int, window: Window) -> np.ndarray:
         with opened(self.place) as file:
-            grid = grid_of(file) or Grid(file.shape)
+            grid = stated_grid(file, self.place) or Grid(file.shape)
             to_mask = frame_to_mask(frame, grid, str(self.place)) @ frame.layers[layer].grid.matrix
             bands = list(file.indexes[: self.rule.planes])
             return usable_under(

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 import rasterio
-from rasterio.enums import ColorInterp, MaskFlags
+from rasterio.enums import ColorInterp
 from rasterio.io import DatasetReader
 
+from sr_dask.archive.files.alpha import alpha_band
 from sr_dask.archive.files.control import controlled
 from sr_dask.archive.files.exif import Exif, read_exif, upright
-from sr_dask.archive.files.gdal import grid_of, opened, read_window
+from sr_dask.archive.files.gdal import opened
+from sr_dask.archive.files.prj import is_placed, stated_grid
 from sr_dask.archive.files.tiff import Page, tiff_pages
 from sr_dask.archive.frames.choices import Choices
 from sr_dask.archive.frames.dates import acquired, date_of, moment
@@ -24,10 +25,10 @@ from sr_dask.archive.frames.frame import Block, Frame, Parts, UnreadableError
 from sr_dask.archive.frames.limits import check_size
 from sr_dask.archive.frames.units import trusted
 from sr_dask.archive.products.planet import planet_units
+from sr_dask.archive.readers.pixels import RasterPixels, surveyed
 from sr_dask.geometry.grid import Window
 from sr_dask.storage.location import Location
 
-LOSSY_RIM_PX = 3  # lossy compression rings this far into the ground beside fill
 _COLOURS = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 
 
@@ -64,7 +65,7 @@ class RasterFile:
             fill = Fill.of([None] * len(bands), self.choices.nodata)
             with tiff_pages(self.place, self.choices) as pages:
                 for n, page in enumerate(pages):
-                    if not is_placed(whole) and (values := page.values()) is not None:
+                    if not is_placed(whole, self.place) and (values := page.values()) is not None:
                         values = upright(values[bands], self._exif.orientation)
                         yield from array_blocks(n, values, fill, size)
                         continue
@@ -77,8 +78,10 @@ class RasterFile:
         part = parts[n][0] if parts else Window.of(file.shape)
         if part.is_empty:
             return
-        (pixels,) = surveyed([RasterPixels.of(file, self._bands(file), self.choices.nodata)], part)
-        orientation = 1 if is_placed(file) else self._exif.orientation
+        (pixels,) = surveyed(
+            [RasterPixels.of(file, self.place, self._bands(file), self.choices.nodata)], part
+        )
+        orientation = 1 if is_placed(file, self.place) else self._exif.orientation
         if orientation == 1:
             for window in part.blocks(size):
                 yield Block(n, 0, window, *pixels.read(window))
@@ -101,12 +104,12 @@ class RasterFile:
         tags = file.tags()
         # GDAL fills this domain from a provider's sidecar, such as Maxar's .IMD.
         taken = acquired(tags) or acquired(file.tags(ns="IMAGERY"))
-        exif = self._exif if self.place.is_local or not is_placed(file) else Exif()
+        exif = self._exif if self.place.is_local or not is_placed(file, self.place) else Exif()
         saved = exif.saved or moment(tags.get("TIFFTAG_DATETIME"))
         return date_of(str(self.place), taken=taken or exif.taken, saved=saved)
 
     def _describe(self, file: DatasetReader) -> Frame:
-        bands, exif = self._bands(file), Exif() if is_placed(file) else self._exif
+        bands, exif = self._bands(file), Exif() if is_placed(file, self.place) else self._exif
         shape = file.shape[:: -1 if exif.orientation > 4 else 1]
         dtype = np.result_type(*(file.dtypes[band - 1] for band in bands))
         names = [band_name(file, band) for band in bands]
@@ -121,7 +124,7 @@ class RasterFile:
             date=self._date(file),
         )
         check_size(frame, decoded_whole=exif.orientation != 1)
-        return georeferenced(frame, file)
+        return georeferenced(frame, file, self.place)
 
 
 def _has_pages(file: DatasetReader) -> bool:
@@ -132,9 +135,9 @@ def _opened_page(whole: DatasetReader, page: Page) -> DatasetReader:
     return rasterio.open(f"GTIFF_DIR:off:{page.page.offset}:{whole.name}")
 
 
-def georeferenced(frame: Frame, file: DatasetReader) -> Frame:
+def georeferenced(frame: Frame, file: DatasetReader, place: Location) -> Frame:
     """The frame with whatever its file says of its place."""
-    if stated := grid_of(file):
+    if stated := stated_grid(file, place):
         return replace(frame, stated=stated)
     if found := controlled(file):
         stated, rows, basis = found
@@ -142,12 +145,13 @@ def georeferenced(frame: Frame, file: DatasetReader) -> Frame:
         note = f"placed by its {basis}; relief is not corrected"
         return replace(frame, stated=stated, control=control, notes=(note,))
     if not file.transform.is_identity:
-        return replace(frame, notes=("its geotransform has no CRS, so it is placed by content",))
+        return replace(
+            frame,
+            notes=(
+                "its geotransform has no CRS, so it is placed by content. Put a .prj beside it",
+            ),
+        )
     return frame
-
-
-def is_placed(file: DatasetReader) -> bool:
-    return bool(grid_of(file) or file.gcps[1] or file.rpcs)
 
 
 def image_bands(file: DatasetReader, place: Location) -> list[int]:
@@ -159,7 +163,7 @@ def image_bands(file: DatasetReader, place: Location) -> list[int]:
         )
     if not file.count or any("complex" in dtype for dtype in file.dtypes):
         raise UnreadableError(f"{place} holds no bands of real numbers.")
-    return [b for b in file.indexes if file.colorinterp[b - 1] != ColorInterp.alpha]
+    return [b for b in file.indexes if b != alpha_band(file)]
 
 
 def _is_grey_ramp(file: DatasetReader) -> bool:
@@ -170,63 +174,3 @@ def _is_grey_ramp(file: DatasetReader) -> bool:
 def band_name(file: DatasetReader, band: int) -> str:
     colour = file.colorinterp[band - 1]
     return file.descriptions[band - 1] or (colour.name if colour in _COLOURS else f"band{band}")
-
-
-@dataclass(frozen=True)
-class RasterPixels:
-    """Some bands of an open file, with all that tells which of their pixels are ground."""
-
-    file: DatasetReader
-    bands: list[int]
-    fill: Fill
-
-    @classmethod
-    def of(
-        cls,
-        file: DatasetReader,
-        bands: list[int],
-        nodata: float | None,
-        declared: float | None = None,
-    ) -> RasterPixels:
-        """`declared` is a catalogue's nodata value, for a file that has none of its own."""
-        own = [file.nodatavals[band - 1] for band in bands]
-        return cls(file, bands, Fill.of([declared if v is None else v for v in own], nodata))
-
-    def read(self, window: Window) -> tuple[np.ndarray, np.ndarray, str]:
-        """A block's values, its usable pixels and its note."""
-        file = self.file
-        is_lossy = file.driver.startswith("JP") or file.profile.get("compress") in ("jpeg", "webp")
-        rim = LOSSY_RIM_PX if is_lossy else 0
-        wide = window.padded(rim) & Window.of(file.shape)
-        values = read_window(file, self.bands, wide)
-        valid, note = self.fill.usable(values, rim=rim)
-        values, valid = (window.within(wide).take(array) for array in (values, valid))
-        if ColorInterp.alpha in file.colorinterp:
-            alpha = file.colorinterp.index(ColorInterp.alpha) + 1
-            valid &= read_window(file, [alpha], window)[0] > 0
-        elif _has_mask(file):
-            valid &= file.read_masks(1, window=((window.y0, window.y1), (window.x0, window.x1))) > 0
-        return values, valid, note
-
-
-def surveyed(parts: Sequence[RasterPixels], within: Window) -> list[RasterPixels]:
-    """The files of one layer, with the fill that their bands show together `within` a window."""
-    first = parts[0]
-    if (
-        not is_placed(first.file)
-        or _has_mask(first.file)
-        or ColorInterp.alpha in first.file.colorinterp
-    ):
-        return list(parts)
-    whole = Fill(sum((part.fill.declared for part in parts), ()), guess=first.fill.guess)
-
-    def read(window: Window) -> np.ndarray:
-        window = window.moved(within.x0, within.y0)
-        return np.concatenate([read_window(p.file, p.bands, window) for p in parts])
-
-    found = iter(whole.surveyed(read, within.shape).found)
-    return [replace(p, fill=p.fill.with_found(tuple(islice(found, len(p.bands))))) for p in parts]
-
-
-def _has_mask(file: DatasetReader) -> bool:
-    return MaskFlags.per_dataset in file.mask_flag_enums[0]

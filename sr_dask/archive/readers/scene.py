@@ -14,12 +14,11 @@ from sr_dask.archive.frames.frame import Block, Frame, Parts, Unit, UnreadableEr
 from sr_dask.archive.frames.layers import is_thermal, layers_of
 from sr_dask.archive.frames.limits import check_size
 from sr_dask.archive.frames.units import trusted
+from sr_dask.archive.readers.pixels import RasterPixels, surveyed
 from sr_dask.archive.readers.raster import (
-    RasterPixels,
     band_name,
     georeferenced,
     image_bands,
-    surveyed,
 )
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.storage.location import Location
@@ -73,7 +72,7 @@ class Scene:
             for own in dict.fromkeys(own for own, _ in origins):
                 file = stack.enter_context(opened(own.place))
                 bands = [band for other, band in origins if other == own]
-                readers.append(RasterPixels.of(file, bands, self.nodata, own.nodata))
+                readers.append(RasterPixels.of(file, own.place, bands, self.nodata, own.nodata))
             readers = surveyed(readers, part)
             for window in part.blocks(size):
                 parts = [pixels.read(window) for pixels in readers]
@@ -96,7 +95,7 @@ class Scene:
                     name = own.name if len(bands) == 1 else band_name(file, band)
                     dtype = file.dtypes[band - 1]
                     single = Frame.plain(self.name, str(own.place), file.shape, dtype, [name])
-                    singles.append(georeferenced(single, file))
+                    singles.append(georeferenced(single, file, own.place))
                     origins.append((own, band))
                     scales.append(file.scales[band - 1] if own.scale is None else own.scale)
                     offsets.append(file.offsets[band - 1] if own.offset is None else own.offset)

@@ -1,0 +1,216 @@
+"""The collar of an 8-bit picture: black or white fill around the ground.
+
+Snow and shadow have the same values, and lossy compression scatters the fill's. So a collar is
+known by its place and its shape: it is flat, lies on the border, and ends abruptly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from sr_dask.geometry.grid import Shape, Window
+from sr_dask.imaging.filters import erode
+
+BLACK, WHITE = 0, 255
+CELLS = 1536  # along the longer side of the map in which a collar is sought
+STRIP_PX = 2048
+FLAT = 3  # counts by which compression moves fill that is far from any edge
+RINGING = 48  # and by which it moves fill beside the ground
+RINGING_PX = 6  # from such fill to some that is flat, within a block of JPEG's
+LEAST_SHARE = 0.002
+LEAST_STEP = 10  # counts from the fill to the ground beside it, along a straight edge
+CLEAR_STEP = 25  # and along any other
+SPECKS = 0.5  # to each pixel of the fill's edge. An edge that was never compressed has next to none
+MOST_CORNERS = 8  # of a turned frame that its file crops
+ABRUPT = 0.7  # of the way from the fill to the ground nearby is made in the first pixels
+STRAIGHT_CELLS = 16  # the mean side of an outline that was cut, and is no coast or snow line
+LEAST_HOLE = 256  # cells of declared fill inside the ground, for it to have ringing of its own
+MOST_PARTS = 200  # of the largest flat regions are looked at
+
+
+@dataclass(frozen=True)
+class Collar:
+    """`cells` of `step` pixels from `origin` hold fill of `value`, give or take `tolerance`."""
+
+    value: int
+    tolerance: int
+    cells: np.ndarray
+    step: int
+    origin: tuple[int, int]
+
+    def covers(self, values: np.ndarray, window: Window) -> np.ndarray:
+        """Which pixels of a block (bands, rows, columns) at `window` are fill."""
+        spans = (window.y0, window.y1), (window.x0, window.x1)
+        rows, columns = (
+            ((np.arange(*span) - start) // self.step).clip(0, size - 1)
+            for span, start, size in zip(spans, self.origin[::-1], self.cells.shape, strict=True)
+        )
+        return self.cells[np.ix_(rows, columns)] & (_distance(values, self.value) <= self.tolerance)
+
+
+def find_collar(
+    read: Callable[[Window], np.ndarray],
+    within: Window,
+    declared: int | None,
+    *,
+    is_lossy: bool,
+    is_placed: bool,
+) -> Collar | None:
+    """The collar of the part `within` a frame. A photograph's must be plain beyond doubt."""
+    values = (BLACK, WHITE) if declared is None else (declared,)
+    if not is_placed and declared is None:
+        first = read(Window(within.x0, within.y0, within.x0 + 1, within.y0 + 1))
+        values = tuple(value for value in values if _distance(first, value) <= FLAT)
+    step = -(-max(within.shape) // CELLS)
+    for value, distance in zip(values, _nearest(read, within, values, step), strict=True):
+        rings = is_lossy or _has_specks(distance)
+        if declared is not None and not rings:
+            return None
+        flat = erode(_grown(distance <= FLAT, 1), 1) if rings else distance == 0
+        if declared is None:
+            cells = _undeclared_fill(flat, distance, value, is_placed=is_placed)
+        else:
+            cells = _declared_fill(flat, distance)
+        if cells.any():
+            if rings:
+                reach = -(-RINGING_PX // step)
+                cells = ndimage.binary_dilation(cells, np.ones((3, 3)), reach, distance <= RINGING)
+            return Collar(value, RINGING * rings, cells, step, (within.x0, within.y0))
+    return None
+
+
+def _distance(values: np.ndarray, fill: int) -> np.ndarray:
+    """The mean over the bands, rounded up. Compression moves colour further than brightness."""
+    total = np.abs(values.astype(np.int16) - fill).sum(axis=0, dtype=np.int32)
+    return (-(-total // len(values))).astype(np.uint8)
+
+
+def _nearest(
+    read: Callable[[Window], np.ndarray], within: Window, values: tuple[int, ...], step: int
+) -> np.ndarray:
+    """For each value, how near to it the nearest pixel of each cell is."""
+    whole = Window.of(within.shape)
+    maps = np.empty((len(values), *whole.scaled(1 / step).shape), np.uint8)
+    for window in whole.split(STRIP_PX // step * step) if values else ():
+        block = read(window.moved(within.x0, within.y0))
+        for value, own in zip(values, maps, strict=True):
+            least = cv2.erode(_distance(block, value), np.ones((step, step)), anchor=(0, 0))
+            least = least[::step, ::step]
+            row, column = window.y0 // step, window.x0 // step
+            own[row : row + least.shape[0], column : column + least.shape[1]] = least
+    return maps
+
+
+def _grown(region: np.ndarray, reach: int) -> np.ndarray:
+    return ~erode(~region, reach)
+
+
+def _on_border(region: np.ndarray) -> np.ndarray:
+    labels, _ = ndimage.label(np.pad(region, 1, constant_values=True))
+    return (labels == labels[0, 0])[1:-1, 1:-1]
+
+
+def _has_specks(distance: np.ndarray) -> bool:
+    """Whether the picture went through lossy compression before it was saved as it is."""
+    exact = _on_border(distance == 0)
+    closed = erode(_grown(exact, 2), 2)
+    specks = closed & (distance > 0) & (distance <= 4 * FLAT)
+    return bool(specks.sum() > SPECKS * (closed & ~erode(closed, 1)).sum())
+
+
+def _parts(region: np.ndarray) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:
+    """Its connected parts, each in a box with room around it."""
+    _, labels, boxes, _ = cv2.connectedComponentsWithStats(region.astype(np.uint8))
+    for n in 1 + np.argsort(-boxes[1:, cv2.CC_STAT_AREA])[:MOST_PARTS]:
+        x, y, width, height = boxes[n, :4].tolist()
+        box = (Window(x, y, x + width, y + height).padded(12) & Window.of(region.shape)).slices
+        yield box, labels[box] == n
+
+
+def _declared_fill(flat: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """The flat cells that are fill of a declared value: a collar, and large holes."""
+    fill = _on_border(flat)
+    for box, part in _parts(flat & ~fill):
+        if part.sum() >= LEAST_HOLE and _is_abrupt(part, flat[box], distance[box]):
+            fill[box] |= part
+    return fill
+
+
+def _undeclared_fill(
+    flat: np.ndarray, distance: np.ndarray, value: int, *, is_placed: bool
+) -> np.ndarray:
+    if flat.all():
+        return flat & is_placed
+    outer, fill, corners = _on_border(flat), np.zeros_like(flat), np.zeros_like(flat)
+    corners[:: max(len(flat) - 1, 1), :: max(flat.shape[1] - 1, 1)] = True
+    held = int((outer & corners).sum())
+    for box, part in _parts(outer):
+        if not corners[box][part].any():
+            continue
+        if (is_placed or held == 4) and _is_straight(part):
+            is_fill = _step(part, flat[box], distance[box])[0] >= LEAST_STEP
+        else:  # white with a ragged edge may be cloud or snow, unless it lies all around
+            is_likely = is_placed and (value == BLACK or held > 2)
+            is_fill = is_likely and _is_abrupt(part, flat[box], distance[box])
+        fill[box] |= part & is_fill
+    if fill.mean() < LEAST_SHARE:
+        return np.zeros_like(flat)
+    return _without_pockets(outer, flat, distance)
+
+
+def _without_pockets(outer: np.ndarray, flat: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """All that is flat outside the ground's hull, but not snow or shadow that touches it."""
+    ground = _grown(erode(~outer & (distance > 2 * FLAT), 2), 2)  # without the specks in the fill
+    if not ground.any():
+        return outer
+    hull = cv2.convexHull(cv2.findNonZero(ground.astype(np.uint8)))
+    inside = erode(cv2.fillConvexPoly(np.zeros(outer.shape, np.uint8), hull, (1,)) > 0, 3)
+    is_polygon = len(cv2.approxPolyDP(hull, 4.0, True)) <= MOST_CORNERS
+    fill = outer.copy()
+    for box, part in _parts(outer & inside):
+        is_fill = _is_abrupt(part, flat[box], distance[box], LEAST_STEP)
+        if not is_fill or (is_polygon and not _is_straight(part)):
+            # Only a pocket deeper than the ringing can be told from the edge of the fill.
+            fill[box] &= ~(part & erode(part, 3).any())
+    return fill
+
+
+def _step(part: np.ndarray, flat: np.ndarray, distance: np.ndarray) -> tuple[float, float]:
+    """How far from the fill's value the ground is beside a region, and a little further off."""
+    ground = ~flat & (distance > FLAT)
+    beside = distance[ground & _grown(part, 4) & ~_grown(part, 2)]
+    nearby = distance[ground & _grown(part, 12) & ~_grown(part, 6)]
+    first = float(np.median(beside)) if beside.size else 0.0
+    return first, float(np.median(nearby)) if nearby.size else first
+
+
+def _is_abrupt(
+    part: np.ndarray, flat: np.ndarray, distance: np.ndarray, least: int = CLEAR_STEP
+) -> bool:
+    """Snow and shadow fade into the ground around them."""
+    beside, nearby = _step(part, flat, distance)
+    return beside >= max(least, ABRUPT * nearby)
+
+
+def _is_straight(part: np.ndarray) -> bool:
+    """Whether its outline, away from the frame's border, is made of long straight sides."""
+    shape: Shape = part.shape[0], part.shape[1]
+    closed = erode(_grown(part, 2), 2).astype(np.uint8)
+    lengths = []
+    for contour in cv2.findContours(closed, cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE)[0]:
+        points = cv2.approxPolyDP(contour, 2.0, True)[:, 0]
+        ends = np.roll(points, 1, axis=0)
+        middle = (points + ends) / 2
+        is_inner = ((middle > 1) & (middle < np.array(shape[::-1]) - 2)).all(axis=1)
+        lengths += np.hypot(*(points - ends)[is_inner].T).tolist()
+    # Weighted by length, so that the nicks which compression leaves count for little.
+    typical = np.dot(lengths, lengths) / max(sum(lengths), 1)
+    return bool(
+        typical >= min(max(STRAIGHT_CELLS, sum(lengths) / 12), 4 * STRAIGHT_CELLS)
+        or 0 < len(lengths) <= 2
+    )

@@ -1,0 +1,110 @@
+"""The pixels of an open raster, and which of them are ground."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+from rasterio.enums import MaskFlags
+from rasterio.io import DatasetReader
+
+from sr_dask.archive.files.alpha import alpha_band
+from sr_dask.archive.files.gdal import read_window
+from sr_dask.archive.files.prj import is_placed
+from sr_dask.archive.frames.collar import Collar, find_collar
+from sr_dask.archive.frames.fill import Fill
+from sr_dask.geometry.grid import Window
+from sr_dask.imaging.filters import erode
+from sr_dask.storage.location import Location
+
+LOSSY_RIM_PX = 3  # lossy compression rings this far into the ground beside fill
+
+
+@dataclass(frozen=True)
+class RasterPixels:
+    """Some bands of an open file, with all that tells which of their pixels are ground."""
+
+    file: DatasetReader
+    bands: list[int]
+    fill: Fill
+    is_placed: bool
+    collar: Collar | None = None
+
+    @classmethod
+    def of(
+        cls,
+        file: DatasetReader,
+        place: Location,
+        bands: list[int],
+        nodata: float | None,
+        declared: float | None = None,
+    ) -> RasterPixels:
+        """`declared` is a catalogue's nodata value, for a file that has none of its own."""
+        own = [file.nodatavals[band - 1] for band in bands]
+        fill = Fill.of([declared if v is None else v for v in own], nodata)
+        return cls(file, bands, fill, is_placed(file, place))
+
+    @property
+    def is_lossy(self) -> bool:
+        file = self.file
+        is_packed = file.profile.get("compress") in ("jpeg", "webp")
+        return file.driver.startswith(("JP", "WEBP")) or is_packed
+
+    @property
+    def has_mask(self) -> bool:
+        """GDAL makes a mask of a band that is tagged as alpha, whether or not it is one."""
+        flags = self.file.mask_flag_enums[0]
+        return MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags
+
+    def read(self, window: Window) -> tuple[np.ndarray, np.ndarray, str]:
+        """A block's values, its usable pixels and its note."""
+        file, collar = self.file, self.collar
+        rim = LOSSY_RIM_PX if self.is_lossy or (collar and collar.tolerance) else 0
+        wide = window.padded(rim) & Window.of(file.shape)
+        values = read_window(file, self.bands, wide)
+        valid, note = self.fill.usable(values, rim=rim)
+        if collar and (covered := collar.covers(values, wide)).any():
+            valid &= erode(~covered, rim)
+            if self.fill.declared[0] is None:
+                note = f"undeclared fill of {collar.value} is taken as no data"
+        # A mask is exact, but the fill under it rings into the ground all the same.
+        rim *= not file.driver.startswith("JP2")
+        if alpha := alpha_band(file):
+            valid &= erode(read_window(file, [alpha], wide)[0] > 0, rim)
+        elif self.has_mask:
+            ranges = (wide.y0, wide.y1), (wide.x0, wide.x1)
+            valid &= erode(file.read_masks(1, window=ranges) > 0, rim)
+        return window.within(wide).take(values), window.within(wide).take(valid), note
+
+
+def surveyed(parts: Sequence[RasterPixels], within: Window) -> list[RasterPixels]:
+    """The files of one layer, with the fill that their bands show together `within` a window."""
+    first = parts[0]
+    if first.has_mask or alpha_band(first.file):
+        return list(parts)
+    whole = Fill(sum((part.fill.declared for part in parts), ()), guess=first.fill.guess)
+
+    def read(window: Window) -> np.ndarray:
+        return np.concatenate([read_window(p.file, p.bands, window) for p in parts])
+
+    is_bytes = {p.file.dtypes[band - 1] for p in parts for band in p.bands} == {"uint8"}
+    is_picture = is_bytes and (first.is_lossy or len(first.bands) >= 3)
+    if first.is_placed and not is_picture:
+        fill = whole.surveyed(lambda window: read(window.moved(within.x0, within.y0)), within.shape)
+        if found := iter(fill.found) if fill.found else None:
+            return [
+                replace(p, fill=p.fill.with_found(tuple(islice(found, len(p.bands)))))
+                for p in parts
+            ]
+    declared, *others = set(whole.declared)
+    if declared is None:
+        is_sought = whole.guess and (first.is_placed or first.is_lossy)
+    else:
+        is_sought = is_picture and 0 <= declared <= 255
+    if others or not (is_bytes and is_sought):
+        return list(parts)
+    value = None if declared is None else int(declared)
+    collar = find_collar(read, within, value, is_lossy=first.is_lossy, is_placed=first.is_placed)
+    return [replace(part, collar=collar) for part in parts]

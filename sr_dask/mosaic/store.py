@@ -9,7 +9,6 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping, Sequence
 from datetime import date
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -47,14 +46,14 @@ class Draft:
     """The arrays of the unfinished result at `location`, by their paths."""
 
     def __init__(self, location: Location) -> None:
-        self._location, self._nodes = location, json.loads((location / DRAFT).read())
+        self.location, self._nodes = location, json.loads((location / DRAFT).read())
 
     @property
     def layers(self) -> list[str]:
         return [name for name in LAYERS if name in self._nodes]
 
     def __getitem__(self, path: str) -> ChunkedArray:
-        return ChunkedArray.described(self._location / path, self._nodes[path])
+        return ChunkedArray.described(self.location / path, self._nodes[path])
 
 
 @persistent
@@ -144,26 +143,25 @@ def _coordinates(grid: Grid, leading: Mapping[str, np.ndarray]) -> dict[str, np.
     return coordinates
 
 
-def write_tile(
-    output: Location, tile: Window, image: np.ndarray, uncertainty: np.ndarray, coverage: np.ndarray
+def write_planes(
+    draft: Draft,
+    tile: Window,
+    when: Sequence[int],
+    bands: Sequence[int],
+    layers: Mapping[str, np.ndarray],
 ) -> None:
-    """Write whole chunks. Doing it twice does no harm."""
-    draft = Draft(output)
-    layers = {"image": image, "uncertainty": uncertainty}
-    for_each(
-        lambda key: draft[key[0]].write(key[1:], tile, layers[key[0]][key[1]]),
-        list(product(layers, range(len(image)))),
-        is_local=output.is_local,
-    )
-    write_coverage(draft, tile, coverage)
+    """Write whole chunks of layers (bands, rows, columns). Doing it twice does no harm.
 
+    `when` holds the place along the time axis, if there is one.
+    """
 
-def write_moment(
-    draft: Draft, tile: Window, moment: int, bands: Sequence[int], image: np.ndarray
-) -> None:
-    """Write whole chunks of a sequence, at place `moment` along its time axis."""
-    for band, plane in zip(bands, image, strict=True):
-        draft["image"].write([moment, band], tile, plane)
+    def write(key: tuple[str, int]) -> None:
+        name, n = key
+        band = [bands[n]] if "band" in LAYERS[name].axes else []
+        draft[name].write([*when, *band], tile, layers[name][n])
+
+    keys = [(name, n) for name, planes in layers.items() for n in range(len(planes))]
+    for_each(write, keys, is_local=draft.location.is_local)
 
 
 def write_coverage(draft: Draft, tile: Window, coverage: np.ndarray) -> None:

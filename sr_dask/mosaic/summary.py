@@ -37,6 +37,7 @@ class FrameFate:
     noise: tuple[float, ...] = ()
     blur: float | None = None
     window: tuple[int, int, int, int] | None = None
+    date: str = ""
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Summary:
     of the stored alignment, within the result. `input_type` is the type of the frames' values: an
     integer type only if they are stored counts with no scale or offset. A band's value
     times its `scales`, plus its `offsets`, is in its `physical_units`, if the frames say so.
+    `dates` are those that the image shows, with `--as-of` or `--each-date`.
     """
 
     grid: Grid
@@ -69,6 +71,7 @@ class Summary:
     scales: tuple[float, ...] = ()
     offsets: tuple[float, ...] = ()
     physical_units: tuple[str, ...] = ()
+    dates: tuple[str, ...] = ()
 
     def without_credentials(self) -> Summary:
         """The same with no login and no query in any URL, wherever it is quoted."""

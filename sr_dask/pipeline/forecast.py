@@ -87,6 +87,7 @@ def forecast(inputs: Inputs, settings: Settings, scratch: Location, cluster: Clu
     plan = plan_tiles(stack, alignment, calibration, settings, scratch, memory_per_thread=memory)
     depths = [len(plan.layers[0].index.under(plan.in_scene(tile))) for tile in plan.tiles]
     bands, area = len(stack.frames[0].band_names), sum(_area(tile.shape) for tile in plan.tiles)
+    image_bytes = 8 * bands + 4 * bool(plan.calendar)
     return Forecast(
         frames=len(alignment.placed),
         shape=(bands, *plan.grid.shape),
@@ -97,7 +98,7 @@ def forecast(inputs: Inputs, settings: Settings, scratch: Location, cluster: Clu
             worker_bytes(plan.tile_size, *layer.demands, MAX_BLUR_CLASSES, max(depths))
             for layer in plan.layers
         ),
-        result_bytes=int(area * (8 * bands * max(len(plan.moments), 1) + 2) * WITH_OVERVIEWS),
+        result_bytes=int(area * (image_bytes * max(len(plan.moments), 1) + 2) * WITH_OVERVIEWS),
         work_bytes=_work_bytes(frames, copied=not (inputs.stack or inputs.in_place)),
     )
 

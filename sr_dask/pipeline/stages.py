@@ -11,6 +11,7 @@ from sr_dask.pipeline.register.stage import register
 from sr_dask.pipeline.run import Run
 from sr_dask.pipeline.solve.plan import check_solvable
 from sr_dask.pipeline.solve.stage import solve
+from sr_dask.scene.calendar import Calendar
 
 
 def run_stages(inputs: Inputs, run: Run) -> None:
@@ -18,6 +19,7 @@ def run_stages(inputs: Inputs, run: Run) -> None:
     with run.stage("ingest"):
         stack, run = ingest_for(inputs, run)
         stack = in_colour(stack, settings.cfa)
+        Calendar.of(stack.frames, settings)  # a wrong date is refused before the long stages
     if settings.until == "ingest":
         return
     with run.stage("register") as registration:

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import cv2
 import numpy as np
 from numba import njit
 
-from sr_dask.imaging.filters import extend
+from sr_dask.imaging.filters import MAD_TO_SIGMA, extend, smooth
 from sr_dask.reconstruction.views import Tile
 
 VOTERS = 16  # frames a pixel that vote, by priority. Bounds the memory for a deep stack
 MIDDLE_SHARE = 0.3  # of the votes are averaged. Unlike a median, this has no steps at frame edges
 FILL_PX = 8  # frame px by which the start continues into no-data, to stay clear of the solver
+CONFLICT_PX = 1.5  # frame px over which the votes' spread is measured
+CHANCE = 1.5  # noise variances, which that spread reaches by chance
+ALIASING = 0.3  # of the energy of the finest detail, by which sharp frames differ when enlarged
 
 
 def _ballots(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
@@ -41,10 +46,40 @@ def vote(tile: Tile) -> tuple[np.ndarray, np.ndarray]:
     return _middle_mean(ballots, votes, MIDDLE_SHARE), votes.sum(axis=0) > 0
 
 
+@dataclass(frozen=True)
+class Poll:
+    """What the frames say before any solve.
+
+    `start` is the vote on the tile's grid: an image with neither cloud nor two positions of one
+    thing. On the tile's cells, `conflict` is the variance in each plane by which most frames differ
+    from it, beyond noise and aliasing, and `voters` counts them.
+    """
+
+    start: np.ndarray
+    conflict: np.ndarray
+    voters: np.ndarray
+
+    @classmethod
+    def of(cls, tile: Tile) -> Poll:
+        ballots, votes = _ballots(tile)
+        voters = np.count_nonzero(votes, axis=0)
+        middle = _middle_mean(ballots, votes, MIDDLE_SHARE)
+        ballots -= middle
+        spread = _middle_mean(np.abs(ballots, out=ballots), votes, MIDDLE_SHARE) * MAD_TO_SIGMA
+        middle = extend(middle, voters > 0, FILL_PX)
+        texture = (middle - smooth(middle, 1.0)) ** 2
+        excess = smooth(spread**2 - ALIASING * texture, CONFLICT_PX) - CHANCE
+        return cls(_on_grid(middle, tile), np.maximum(excess, 0), voters)
+
+
 def consensus(tile: Tile) -> np.ndarray:
-    """The vote on the tile's grid: an image with neither cloud nor two positions of one thing."""
-    size, start = tile.shape[::-1], extend(*vote(tile), FILL_PX)
-    return np.stack([cv2.resize(plane, size, interpolation=cv2.INTER_CUBIC) for plane in start])
+    """The start of a `Poll` alone."""
+    return _on_grid(extend(*vote(tile), FILL_PX), tile)
+
+
+def _on_grid(cells: np.ndarray, tile: Tile) -> np.ndarray:
+    size = tile.shape[::-1]
+    return np.stack([cv2.resize(plane, size, interpolation=cv2.INTER_CUBIC) for plane in cells])
 
 
 @njit(cache=True, nogil=True)

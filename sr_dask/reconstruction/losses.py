@@ -14,6 +14,10 @@ OFFSET_PX = 1.4  # frame px: the scale of each frame's own smooth offset field
 SPREAD_PX = 1.8  # frame px over which the residual's variance is measured
 CHANCE = 1.5  # times the usual variance, which a local residual reaches by chance
 FOREIGN = 4.0  # times the image's own texture: past it an error is another scene, not a bad copy
+GAIN_PX = 2.0  # frame px over which a frame's local gain is measured
+GAIN_DOUBT = 4.0  # noise variances of texture, at which half of that gain is believed
+LEAST_ERROR = 0.3  # noise variances. A frame that made the image alone fits it better than that
+SECOND_WEIGHT = 0.7
 
 
 def squared(
@@ -26,6 +30,22 @@ def squared(
 def fine_energy(planes: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """The square of the detail finer than about a pixel, as a mean over the planes."""
     return mean_square(planes - local_mean(planes, valid, 1.0))
+
+
+def despite_contrast(
+    view: View, predicted: np.ndarray, residual: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For a second pass, about a finished image: the inverse of the residual's local variance.
+
+    Fields gain and lose contrast with the season, so a frame's local gain is taken out with its
+    offset. What is left is detail of its own.
+    """
+    valid = (weight > 0).astype(np.float32)
+    residual, known = (p - local_mean(p, valid, OFFSET_PX) for p in (residual, predicted))
+    shared, energy = local_mean(np.stack([residual * known, known * known]), valid, GAIN_PX)
+    residual = residual - known * shared / (energy + GAIN_DOUBT)
+    error = local_mean(mean_square(residual), valid, SPREAD_PX) * weight
+    return residual, weight * np.float32(SECOND_WEIGHT) / (error + np.float32(LEAST_ERROR))
 
 
 @dataclass(frozen=True)

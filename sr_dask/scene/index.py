@@ -28,6 +28,14 @@ MAX_BLUR_CLASSES = 4  # each costs a stencil
 
 
 @dataclass(frozen=True)
+class Day:
+    """A frame's day in a `Calendar`, and the brightness that an image of that day is given."""
+
+    number: int
+    brightness: Brightness
+
+
+@dataclass(frozen=True)
 class SceneFrame:
     """One frame's part in a scene. `noise` is in units of the layer's typical noise.
 
@@ -44,6 +52,7 @@ class SceneFrame:
     preference: Mesh
     blur: int = 0
     merit: float = 1.0
+    day: Day | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,7 @@ class Scene:
 
     Frames are block-averaged `reduction` times as they are read. `reference` is the pinned frame;
     with `hard_pin` it rules right up to its edge, and otherwise it fades into its neighbours.
+    Unless it `is_pinned`, it rules nowhere. `moment` is the wanted one of frames without dates.
     """
 
     pixels: Pixels
@@ -66,6 +76,8 @@ class Scene:
     registration: Location
     reference: SceneFrame | None
     hard_pin: bool
+    is_pinned: bool = True
+    moment: SceneFrame | None = None
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from sr_dask.geometry.mesh import Mesh
 from sr_dask.geometry.transforms import centring, project
 from sr_dask.imaging.filters import mix, reduce
 from sr_dask.mosaic.fields import read_field
+from sr_dask.reconstruction.dates.looks import Look
 from sr_dask.reconstruction.views import Tile, View, cell_size
 from sr_dask.registration.adjustment.photometry import haze_terms, vignetting
 from sr_dask.scene.index import MOST_NODE_STEP_PX, Region, Scene, SceneFrame
@@ -26,8 +28,18 @@ SATURATED_WEIGHT = 0.02  # a clipped pixel still beats none at all
 
 
 def load_tile(region: Region) -> Tile:
-    scene = region.scene
-    return Tile(region.window.shape, len(scene.mix), scene.pixel_size, scene.blurs, _Views(region))
+    return load_looks(region)[0]
+
+
+def load_looks(region: Region) -> tuple[Tile, list[Look]]:
+    """The tile, and a way to each of its frames that has a day."""
+    scene, views, looks = region.scene, _Views(region), []
+    for frame in region.frames:
+        extent = _extent(scene, frame, region.window)
+        if frame.day and not extent.is_empty:
+            load = partial(views.recent, frame)
+            looks.append(Look(frame.day.number, extent.within(region.window), load))
+    return Tile(region.window.shape, len(scene.mix), scene.pixel_size, scene.blurs, views), looks
 
 
 class _Views:
@@ -38,16 +50,36 @@ class _Views:
         self._kept: dict[int, View | None] = {}
 
     def __iter__(self) -> Iterator[View]:
+        """In passes over all frames it is best to keep the first that fit."""
         for frame in self._region.frames:
             if frame.index in self._kept:
                 view = self._kept[frame.index]
             else:
                 view = _load_view(self._region.scene, frame, self._region.window)
-                size = view.nbytes if view else 0
-                if size <= self._room:
-                    self._kept[frame.index], self._room = view, self._room - size
+                if _bytes(view) <= self._room:
+                    self._kept[frame.index], self._room = view, self._room - _bytes(view)
             if view is not None:
                 yield view
+
+    def recent(self, frame: SceneFrame) -> View | None:
+        """From one date to the next it is best to keep those last used."""
+        if frame.index in self._kept:
+            view = self._kept.pop(frame.index)
+        else:
+            view = _load_view(self._region.scene, frame, self._region.window)
+            self._room -= _bytes(view)
+        while self._room < 0 and self._kept:
+            self._room += _bytes(self._kept.pop(next(iter(self._kept))))
+        self._kept[frame.index] = view
+        return view
+
+
+def _bytes(view: View | None) -> int:
+    return view.nbytes if view else 0
+
+
+def _extent(scene: Scene, frame: SceneFrame, tile: Window) -> Window:
+    return frame.extent.aligned(cell_size(scene.pixel_size)) & tile
 
 
 def array_window(scene: Scene, frame: SceneFrame) -> Window:
@@ -114,7 +146,7 @@ def read_corrected(
 
 
 def _reference_index(scene: Scene) -> int | None:
-    return scene.reference.index if scene.reference else None
+    return scene.reference.index if scene.reference and scene.is_pinned else None
 
 
 def _light(scene: Scene, frame: SceneFrame, xy: np.ndarray) -> np.ndarray:
@@ -130,8 +162,7 @@ def _light(scene: Scene, frame: SceneFrame, xy: np.ndarray) -> np.ndarray:
 
 
 def _load_view(scene: Scene, frame: SceneFrame, tile: Window) -> View | None:
-    cell = cell_size(scene.pixel_size)
-    extent = frame.extent.aligned(cell) & tile
+    cell, extent = cell_size(scene.pixel_size), _extent(scene, frame, tile)
     if extent.is_empty:
         return None
     reach = int(scene.fields.reach_px / scene.reduction) if scene.fields else 0

@@ -20,7 +20,13 @@ from sr_dask.settings.running import RunningOptions
 from sr_dask.storage.text import suggestion, without_secrets
 
 STAGES = ("ingest", "register", "calibrate", "solve")
-_EITHER = {"scale": "resolution", "workers": "scheduler", "clear": "mask_bits", "aoi": "bounds"}
+_EITHER = {
+    "scale": "resolution",
+    "workers": "scheduler",
+    "clear": "mask_bits",
+    "aoi": "bounds",
+    "as_of": "each_date",
+}
 _RIVALS = _EITHER | {second: first for first, second in _EITHER.items()}
 
 
@@ -46,6 +52,13 @@ class Settings(
             raise ValueError(
                 "--bounds has its corners reversed. Give the least x and y first: "
                 f"{x0:.12g} {y0:.12g} {x1:.12g} {y1:.12g}"
+            )
+        if self.as_of and self.each_date:
+            raise ValueError("--as-of gives one date and --each-date all of them. Give one")
+        if (self.as_of or self.each_date) and (self.method != "map" or self.prior or self.loss):
+            raise ValueError(
+                f"{'--as-of' if self.as_of else '--each-date'} needs the default solver. "
+                "Leave out --method, --prior and --loss"
             )
         if self.aoi and self.bounds:
             raise ValueError("--aoi and --bounds both set the area. Give one")

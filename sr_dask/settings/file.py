@@ -11,7 +11,7 @@ from typing import Any
 from sr_dask.errors import InputError
 from sr_dask.storage.text import decoded, suggestion
 
-_PATHS = ("aoi", "masks", "psf", "reference", "scheduler")
+_PATHS = ("aoi", "as_of", "masks", "psf", "reference", "scheduler")
 
 
 def read_settings_file(path: str, known: Collection[str]) -> dict[str, Any]:

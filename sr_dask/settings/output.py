@@ -1,7 +1,8 @@
-"""Options for the output grid."""
+"""Options for what the output shows, and on which grid."""
 
 from __future__ import annotations
 
+from datetime import date
 from typing import Any, Literal
 
 from pydantic import field_validator
@@ -17,6 +18,10 @@ class OutputOptions(Options):
     extent: Literal["union", "reference"] = option(
         "solve", "union", "cover all frames, or only the reference"
     )
+    as_of: PathText | None = option(
+        "solve", None, "the ground as it was on this date, or on that of this frame", "DATE|FILE"
+    )
+    each_date: bool = option("solve", False, "an image for each date, along a time axis")
     aoi: PathText | None = option(
         "solve", None, "read and solve only this area, in degrees or as GeoJSON", "W,S,E,N|FILE"
     )
@@ -39,3 +44,13 @@ class OutputOptions(Options):
     @classmethod
     def _is_area(cls, value: Any) -> str | None:
         return aoi_text(value)
+
+    @field_validator("as_of", mode="before")
+    @classmethod
+    def _as_text(cls, value: Any) -> Any:
+        """Python, TOML and NumPy have types for dates, and 20240503 may come as a number."""
+        if isinstance(value, date) or type(value).__name__ == "datetime64":
+            return str(value)[: len("2020-01-01")]
+        if value == "":
+            raise ValueError("it should be a date, as YYYY-MM-DD, or a frame")
+        return str(value) if type(value) is int else value

@@ -11,7 +11,7 @@ import sr_dask
 from sr_dask.cluster.progress import Progress
 from sr_dask.pipeline import lease
 from sr_dask.pipeline.solve import memory
-from sr_dask.pipeline.solve import stage as solve
+from sr_dask.pipeline.solve import tile as solve
 from sr_dask.storage import retrying
 from sr_dask.storage.location import Location
 from tests import scenes
@@ -25,7 +25,7 @@ def frames(tmp_path, monkeypatch):
 
 def break_writes(monkeypatch, code, fails):
     """Writing a tile raises that error whenever `fails(tile, its earlier attempts)`."""
-    write, attempts = solve.write_tile, []
+    write, attempts = solve.write_planes, []
 
     def faulty(output, tile, *layers):
         attempts.append(tile)
@@ -33,7 +33,7 @@ def break_writes(monkeypatch, code, fails):
             raise OSError(code, "out of order")
         write(output, tile, *layers)
 
-    monkeypatch.setattr(solve, "write_tile", faulty)
+    monkeypatch.setattr(solve, "write_planes", faulty)
     return attempts
 
 

@@ -15,7 +15,7 @@ from sr_dask.pipeline.finish.illustrate import illustrate
 from sr_dask.pipeline.finish.summarise import summarise
 from sr_dask.pipeline.run import Run
 from sr_dask.pipeline.solve.plan import Plan
-from sr_dask.pipeline.solve.stage import TileRecord
+from sr_dask.pipeline.solve.tile import TileRecord
 from sr_dask.reconstruction.model import Calibration
 from sr_dask.registration.alignment import Alignment
 from sr_dask.report.page import render

@@ -13,7 +13,8 @@ from sr_dask.archive.stack.store import Stack
 from sr_dask.mosaic.summary import FrameFate, Summary, measured
 from sr_dask.pipeline.run import Run
 from sr_dask.pipeline.solve.plan import Plan
-from sr_dask.pipeline.solve.stage import TileRecord, solver_warnings
+from sr_dask.pipeline.solve.stage import solver_warnings
+from sr_dask.pipeline.solve.tile import TileRecord
 from sr_dask.reconstruction.model import Calibration
 from sr_dask.registration.alignment import Alignment
 from sr_dask.report.advice import advise
@@ -39,13 +40,15 @@ def summarise(
     frames, first = [], calibration.layers[0]
     for k, frame in enumerate(stack.frames):
         if (placed := alignment.placed.get(k)) is None:
-            frames.append(FrameFate(frame.name, frame.source, False, alignment.left_out[k]))
+            reason = alignment.left_out[k]
+            frames.append(FrameFate(frame.name, frame.source, False, reason, date=frame.date))
             continue
         frames.append(
             FrameFate(
                 frame.name,
                 frame.source,
                 placed=True,
+                date=frame.date,
                 links=placed.links,
                 residual_px=measured(placed.residual_px),
                 gain=tuple(placed.brightness.gain.tolist()),
@@ -71,6 +74,7 @@ def summarise(
         frames=tuple(frames),
         warnings=(
             *solver_warnings(tiles),
+            *(plan.calendar.warnings if plan.calendar else ()),
             *calibration.warnings,
             *advise(
                 [
@@ -93,6 +97,7 @@ def summarise(
         | {name: import_module(name).__version__ for name in LIBRARIES},
         stage_seconds={stage: round(seconds, 2) for stage, seconds in run.seconds.items()},
         registration=run.workspace.folder_name("register"),
+        dates=tuple(map(str, plan.calendar.dates)) if plan.calendar else (),
         input_type=_input_type(stack),
         **{key: tuple(own) for key, own in unit_attributes(stack.frames).get("image", {}).items()},
     ).without_credentials()

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from sr_dask.archive.frames.frame import Frame
+from sr_dask.archive.frames.naming import one_frame
 from sr_dask.archive.stack.demosaiced import pattern_free
 from sr_dask.archive.stack.store import Stack
 from sr_dask.cluster.runner import Cluster
@@ -46,7 +46,6 @@ from sr_dask.scene.canvas import (
 )
 from sr_dask.settings import Settings
 from sr_dask.storage.location import Location
-from sr_dask.storage.text import without_secrets
 
 MASKED = "every pixel is masked"
 UNMATCHED = "no overlap with the placed frames was found"
@@ -98,33 +97,7 @@ def find_reference(stack: Stack, reference: str | None) -> int | None:
                 sizes = (first.name, *first.shape[::-1], frame.name, *frame.shape[::-1])
                 raise InputError(SHAPE_OF_MEAN.format(*sizes))
         return None
-    found = _named(stack.frames, reference)
-    if not found:
-        raise InputError(
-            f"The reference {without_secrets(reference)} is none of the input frames. "
-            f"Name one of them, such as {stack.frames[len(stack.frames) // 2].name}."
-        )
-    if len({stack.frames[k].source for k in found}) > 1:
-        raise InputError(f"Several frames match {reference}. Give the reference's whole path.")
-    if fault := stack.frames[found[0]].fault:
-        raise InputError(f"The reference {fault} Choose another frame.")
-    return found[0]
-
-
-def _named(frames: Sequence[Frame], reference: str) -> list[int]:
-    """The frames that a path, FILE#N or #N, a name, a date or a product's file stands for."""
-    path = str(Location.of(reference))
-    tests: list[Callable[[Frame], bool]] = [
-        lambda frame: path in (frame.source, f"{frame.source}#{frame.name.rpartition('#')[2]}"),
-        lambda frame: reference in (frame.name, frame.source.rpartition("/")[2]),
-        lambda frame: reference.startswith("#") and frame.name.endswith(reference),
-        lambda frame: len(reference) >= len("2020-01-01") and frame.date.startswith(reference),
-        lambda frame: (
-            path.startswith((f"{frame.source}/", f"{frame.source}_")) and Location(path).exists()
-        ),
-    ]
-    matches = ([k for k, frame in enumerate(frames) if test(frame)] for test in tests)
-    return next(filter(None, matches), [])
+    return one_frame(stack.frames, reference, "reference")
 
 
 def _quality(described: Mapping[int, Statistics]) -> dict[int, float]:

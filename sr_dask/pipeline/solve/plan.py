@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 
@@ -12,11 +13,15 @@ from sr_dask.geometry.area import Area
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.geometry.transforms import zoom
 from sr_dask.pipeline.solve.memory import DEFAULT_TILE_PX, fitting_tile
+from sr_dask.reconstruction.dates.method import DatedMethod
 from sr_dask.reconstruction.methods import find_method
+from sr_dask.reconstruction.methods.map import MapMethod
 from sr_dask.reconstruction.model import Calibration, LayerModel
 from sr_dask.reconstruction.problem import Motion, Problem, Sequential
 from sr_dask.reconstruction.views import Method
 from sr_dask.registration.alignment import Alignment
+from sr_dask.scene.calendar import Calendar
+from sr_dask.scene.dating import dated
 from sr_dask.scene.first_model import rough_calibration
 from sr_dask.scene.index import SceneIndex, canvas_extent, index_scene
 from sr_dask.settings import Settings
@@ -30,7 +35,7 @@ class LayerPlan:
     """How one layer's bands are solved."""
 
     model: LayerModel
-    method: Method | Sequential
+    method: Method | Sequential | DatedMethod
     index: SceneIndex
 
     @property
@@ -52,10 +57,13 @@ class Plan:
     tile_size: int
     tiles: list[Window]
     layers: list[LayerPlan]
+    calendar: Calendar | None = None
 
     @property
-    def moments(self) -> tuple[int, ...]:
-        """The frames along the result's time axis. A still has none."""
+    def moments(self) -> tuple[int, ...] | tuple[date, ...]:
+        """The frames or the dates along the result's time axis. A still has none."""
+        if self.calendar and self.calendar.is_series:
+            return self.calendar.dates
         first = self.layers[0]
         frames = first.index.frames if isinstance(first.method, Sequential) else ()
         return tuple(sorted(frame.index for frame in frames))
@@ -76,6 +84,8 @@ def plan_tiles(
     """Unless the settings give one, the tile size follows the workers' memory in bytes."""
     window = output_window(alignment, settings)
     layers = _plan_layers(stack, alignment, calibration, settings, registration)
+    if calendar := Calendar.of(stack.frames, settings, alignment.placed):
+        layers = [_for_dates(layer, calendar) for layer in layers]
     is_sequence = isinstance(layers[0].method, Sequential)
     largest = SEQUENCE_TILE_PX if is_sequence else DEFAULT_TILE_PX
     size = settings.tile or min(
@@ -90,13 +100,20 @@ def plan_tiles(
         if not (frame.extent & window).is_empty
     }
     tiles = sorted((tile & grid.window for tile in reached), key=lambda tile: (tile.y0, tile.x0))
-    return Plan(grid, window, size, tiles, layers)
+    return Plan(grid, window, size, tiles, layers, calendar)
+
+
+def _for_dates(layer: LayerPlan, calendar: Calendar) -> LayerPlan:
+    assert isinstance(layer.method, MapMethod), "the settings allow dates with no other"
+    method = DatedMethod(layer.method, fills=calendar.has_dates)
+    return LayerPlan(layer.model, method, dated(layer.index, calendar))
 
 
 def check_solvable(
     stack: Stack, alignment: Alignment, settings: Settings, registration: Location
 ) -> None:
-    """A method that refuses these frames should do so before they are calibrated."""
+    """Frames that a method or a date cannot use are refused before they are calibrated."""
+    Calendar.of(stack.frames, settings, alignment.placed)
     if settings.method != "map":
         _plan_layers(stack, alignment, rough_calibration(stack, alignment), settings, registration)
 

@@ -22,7 +22,9 @@ from sr_dask.reconstruction.views import Method
 def _map(problem: Problem) -> Method:
     if problem.settings.prior or problem.settings.loss:
         return ClassicMap.of(problem)
-    return MapMethod.of(problem.model)
+    settings = problem.settings
+    asked = (settings.blur, settings.mtf, settings.psf, settings.noise, settings.strength)
+    return MapMethod.of(problem.model, keeps_lone_frame=all(value is None for value in asked))
 
 
 METHODS: dict[str, Callable[[Problem], Method | Sequential]] = {

@@ -9,19 +9,21 @@ import numpy as np
 
 from sr_dask.imaging.filters import enlarge, mix, reduce, smooth
 from sr_dask.reconstruction import losses
-from sr_dask.reconstruction.consensus import consensus
+from sr_dask.reconstruction.consensus import Poll, consensus
 from sr_dask.reconstruction.fusion import DataTerm, fuse
 from sr_dask.reconstruction.model import LayerModel
 from sr_dask.reconstruction.optimisers import accelerated_descent
 from sr_dask.reconstruction.priors import StructurePrior
 from sr_dask.reconstruction.uncertainty import posterior_variance
-from sr_dask.reconstruction.views import Estimate, Tile, in_tile_px
+from sr_dask.reconstruction.views import Estimate, Tile, View, in_tile_px
 
 HALO_FRAME_PX = 12
 PRIOR_WEIGHT = 0.8  # for each frame pixel, at strength 1
 LEAST_PRIOR_SHARE = 0.01
 WEAK_DETAIL = 0.35  # of the first plane's
 UNSEEN_DETAIL = 0.2  # of the typical squared step, which even ground that looks flat may hide
+SAME_SIZE = 0.02  # by which a frame pixel may differ from the output's at scale 1
+LONE_FADE_PX = 2.0
 
 ITERATIONS = 24
 # The loss's leniency. Where frames differ only by noise, all misfit to the start is its own fault.
@@ -34,6 +36,7 @@ class MapMethod:
 
     W comes from each frame's misfit to what most frames agree on.
     It works on `rotation @ bands`, whose planes have the typical steps `detail`.
+    If it `keeps_lone_frame`, ground that one frame sees at its own scale stays as that has it.
     """
 
     rotation: np.ndarray
@@ -43,9 +46,10 @@ class MapMethod:
     leniency: float = LENIENCY
     iterations: int = ITERATIONS
     correlation: float = 0.0
+    keeps_lone_frame: bool = False
 
     @classmethod
-    def of(cls, model: LayerModel) -> MapMethod:
+    def of(cls, model: LayerModel, *, keeps_lone_frame: bool = False) -> MapMethod:
         leniency = AGREEING_LENIENCY if model.frames_agree else LENIENCY
         return cls(
             *model.components(),
@@ -53,6 +57,7 @@ class MapMethod:
             model.scatter,
             leniency,
             correlation=model.correlation,
+            keeps_lone_frame=keeps_lone_frame,
         )
 
     def halo(self, pixel_size: float) -> int:
@@ -60,18 +65,31 @@ class MapMethod:
 
     def solve(self, tile: Tile) -> Estimate:
         tile = self.rotated(tile)
-        image, data = self.reconstruct(tile)
-        sigma = np.sqrt(mix(self.rotation.T**2, self._variance(tile, image, data)))
+        image, poll, data = self.solve_rotated(tile)
+        variance = np.maximum(self.variance(tile, image, data), poll.conflict)
+        sigma = np.sqrt(mix(self.rotation.T**2, variance))
         return Estimate(mix(self.rotation.T, image), enlarge(sigma, tile.shape))
 
     def rotated(self, tile: Tile) -> Tile:
-        if tile.bands == 1:
-            return tile
-        return tile.changed(lambda view: replace(view, pixels=mix(self.rotation, view.pixels)))
+        return tile if tile.bands == 1 else tile.changed(self.rotated_view)
 
-    def reconstruct(self, tile: Tile) -> tuple[np.ndarray, DataTerm]:
+    def rotated_view(self, view: View) -> View:
+        return replace(view, pixels=mix(self.rotation, view.pixels))
+
+    def solve_rotated(self, tile: Tile) -> tuple[np.ndarray, Poll, DataTerm]:
+        poll = Poll.of(tile)
+        image, data = self.reconstruct(tile, poll.start)
+        if self.keeps_lone_frame and abs(tile.pixel_size - 1) < SAME_SIZE:
+            # With no finer grid and no second look, there is nothing to gain over the frame.
+            overlap = smooth((poll.voters > 1).astype(np.float32), LONE_FADE_PX)
+            image = poll.start + overlap * (image - poll.start)
+        return image, poll, data
+
+    def reconstruct(
+        self, tile: Tile, start: np.ndarray | None = None
+    ) -> tuple[np.ndarray, DataTerm]:
         """The image of a rotated tile, and its data term."""
-        start = consensus(tile)
+        start = consensus(tile) if start is None else start
         data = fuse(tile, start, losses.LocalVariance(self.leniency, self.scatter))
         return self.improve(tile, start, data, self.iterations), data
 
@@ -94,7 +112,7 @@ class MapMethod:
         """How many times their weight overstates these frames: shared errors do not average out."""
         return 1 + np.float32(self.correlation) * (frames - 1)
 
-    def _variance(self, tile: Tile, image: np.ndarray, data: DataTerm) -> np.ndarray:
+    def variance(self, tile: Tile, image: np.ndarray, data: DataTerm) -> np.ndarray:
         """Of each plane, on cells of about a frame pixel."""
         cell, typical = tile.cell, (self.detail / tile.pixel_size)[:, None, None] ** 2
         steps = sum(

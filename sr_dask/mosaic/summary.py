@@ -23,7 +23,8 @@ class FrameFate:
     """What became of one input frame. `reason` says why it was left out, if it was.
 
     `gain`, `offset` and `noise` have a value a band. `blur` is its optics' sigma in its pixels.
-    `window` is (x0, y0, x1, y1) in its file's pixels, if it was read only around an area.
+    `window` is (x0, y0, x1, y1) in its file's pixels, if it was read only around an area. `item`
+    is the address of the STAC item that it came from.
     """
 
     name: str
@@ -38,6 +39,7 @@ class FrameFate:
     blur: float | None = None
     window: tuple[int, int, int, int] | None = None
     date: str = ""
+    item: str = ""
 
 
 @dataclass(frozen=True)

@@ -110,4 +110,4 @@ def _cropped(layer: Layer, own: Window, first: Window) -> Layer:
 def stand_in(like: Frame, name: str, source: str, date: str, whole: Grid | None) -> Frame:
     """What keeps the index of a frame outside the area, and its say in the lattice."""
     named = replace(like, name=name, source=source, date=date, gps=None, notes=(), in_cube=None)
-    return replace(named, fault=OUTSIDE, is_whole=False, cut=Cut((), like.layers, whole))
+    return replace(named, item="", fault=OUTSIDE, is_whole=False, cut=Cut((), like.layers, whole))

@@ -68,6 +68,12 @@ class ReadingOptions(Options):
         "use only these dates, both included; either may be left out",
         "YYYY-MM-DD/YYYY-MM-DD",
     )
+    collection: Names | None = option(
+        "ingest",
+        None,
+        "the collections to search at a STAC API, or to keep of STAC items",
+        "ID[,...]",
+    )
     max_cloud: float | None = option(
         "ingest", None, "use only STAC items with at most this cloud cover", "PERCENT", ge=0, le=100
     )

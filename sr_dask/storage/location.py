@@ -97,6 +97,10 @@ class Location:
         return "://" not in self.url
 
     @property
+    def is_web(self) -> bool:
+        return self.url.startswith(("http://", "https://"))
+
+    @property
     def name(self) -> str:
         return os.path.basename(str(self))
 
@@ -212,6 +216,12 @@ class Location:
                 return file.read()
         filesystem, path = self._resolve()
         return bytes(filesystem.cat_file(path))
+
+    @persistent
+    def head(self) -> bytes:
+        """The first bytes, which tell a file's kind."""
+        filesystem, path = self._resolve()
+        return bytes(filesystem.head(path))
 
     @persistent
     def write(self, data: bytes) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import aiohttp
+from fsspec.asyn import sync
 from fsspec.implementations.http import HTTPFileSystem
 
 from sr_dask.storage.retrying import may_pass
@@ -38,6 +39,16 @@ class WebFileSystem(HTTPFileSystem):
                 return None
             is_index = reply.url.path.endswith("/") and reply.content_type == "text/html"
             return "directory" if is_index else "file"
+
+    def head(self, path: str, size: int = 1024) -> bytes:
+        return bytes(sync(self.loop, self._head, path, size))
+
+    async def _head(self, url: str, size: int) -> bytes:
+        """With no range, which an API may ignore or refuse. The rest is left unread."""
+        session = await self.set_session()
+        async with session.get(self.encode_url(url), **self.kwargs) as reply:
+            reply.raise_for_status()
+            return await reply.content.read(size)
 
     async def _exists(self, path: str, **_: Any) -> bool:
         return await self._kind(path) is not None

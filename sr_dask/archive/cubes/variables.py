@@ -95,7 +95,7 @@ def is_zarr(place: Location) -> bool:
 
 def zarr_variables(place: Location) -> tuple[dict[str, Variable], dict[str, Any]]:
     """The arrays at the top of a Zarr v2 or v3 store, and the store's attributes."""
-    node = zarr.open(place.url, mode="r")
+    node = zarr.open(place.zarr_store(), mode="r")
     arrays = dict(sorted(node.arrays())) if isinstance(node, zarr.Group) else {"": node}
     variables = {}
     for name, array in arrays.items():

@@ -50,7 +50,7 @@ def find_inputs(named: Sequence[Any], settings: Settings) -> Inputs:
     masks, no_such_masks = _mask_files(settings.masks, rule)
     # --masks names files, or else a variable or an asset. Either way the product's own is off.
     mask_name = "none" if masks else settings.masks
-    wanted = Wanted(Choices.of(settings), mask_name, rule, settings.max_cloud)
+    wanted = Wanted(Choices.of(settings), mask_name, rule, settings)
     listing = Listing(keep_missing=settings.skip_unreadable)
     if are_paths:
         files = listing.files([Location.of(name) for name in named])
@@ -116,8 +116,9 @@ def _gathered(
     sources = [given for own in found for given in own.sources]
     stores = [own.store for own in found if own.store]
     has_catalogue, rule = any(own.is_catalogue for own in found), MaskRule.asked(settings)
-    if settings.max_cloud is not None and not has_catalogue:
-        raise InputError("--max-cloud goes by what STAC items say, and no input is one.")
+    for name in ("collection", "max_cloud"):
+        if getattr(settings, name) is not None and not has_catalogue:
+            raise InputError(f"{flag(name)} goes by what STAC items say, and no input is one.")
     _check(sources, masks, rule, settings)
     files = [file for given in sources for file in _files_of(given)]
     files += [mask.place for mask in masks]
@@ -136,7 +137,11 @@ def _gathered(
         in_place=in_place,
         skip_unreadable=settings.skip_unreadable,
         picks_frames=settings.frames is not None,
-        notes=(*notes, *_mask_notes(sources, masks, rule)),
+        notes=(
+            *notes,
+            *(note for own in found for note in own.notes),
+            *_mask_notes(sources, masks, rule),
+        ),
         units=settings.units,
     )
 
@@ -146,7 +151,9 @@ def _check(
 ) -> None:
     if not sources:
         filters = [
-            flag(n) for n in ("dates", "max_cloud", "masks") if getattr(settings, n) is not None
+            flag(n)
+            for n in ("collection", "dates", "max_cloud", "masks")
+            if getattr(settings, n) is not None
         ]
         cause = f"is left after {' and '.join(filters)}" if filters else "is among the inputs"
         raise InputError(f"No frame {cause}. Check the inputs and the options.")

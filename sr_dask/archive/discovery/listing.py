@@ -8,22 +8,25 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
+from sr_dask.archive.catalogues.documents import STAC_SUFFIXES, is_stac
 from sr_dask.archive.cubes.variables import is_zarr
 from sr_dask.archive.discovery.products import PRODUCT_PART, is_product_file
+from sr_dask.archive.products.sensors import sensor_of
 from sr_dask.archive.readers import READERS
-from sr_dask.archive.readers.stac import STAC_SUFFIXES, is_stac
 from sr_dask.errors import InputError
 from sr_dask.storage.location import Location, for_each, reaching
+from sr_dask.storage.packed import kind_of
 from sr_dask.storage.text import decoded, some_of
 
 Answer = TypeVar("Answer")
 
 LIST_SUFFIXES = (".txt", ".lst", ".list")
-DEEPEST_FOLDER = 6  # an archive of SAFE products by year needs five
+DEEPEST_FOLDER = 7  # zipped SAFE products in a folder for each year need six
 _SIDECAR = re.compile(
     r"^[.~]|^(thumbs\.db|desktop\.ini|readme|license)$|~$|\.(xml|ovr|msk|aux|prj|[tjp][fg2]w|jpgw|tifw"
     r"|wld|rpb|imd|hdr|xmp|srt|lrv|lrf|thm|mrk|csv|tsv|md|pdf|html?|log|toml|ya?ml|ini|md5|sha\d+|kml"
-    r"|gpx|shp|shx|dbf|cpg|qgz|qml|zip|bak|docx?|xlsx?|py|sh|ipynb)$",
+    r"|gpx|shp|shx|dbf|cpg|qgz|qml|zip|tar|tgz|tar\.gz|"
+    r"bak|docx?|xlsx?|py|sh|ipynb)$",
     re.IGNORECASE,
 )
 _PREVIEW = re.compile(
@@ -67,12 +70,20 @@ class Listing:
         are_files = ask_each(Location.is_file, places)
         named = [place for place, is_file in zip(places, are_files, strict=True) if is_file]
         # A shell expands * to sidecars too, and they cannot be told from what was named by hand.
-        strays = set(named) - set(_without_sidecars(named))
+        archives = _archives(named, set(places) - set(named))
+        has_frames = bool(archives) or (
+            len(named) < len(places) and any(kind_of(f.name) for f in named)
+        )
+        strays = set(named) - set(_without_sidecars(named, has_frames=has_frames))
         found = []
         for place, is_file in zip(places, are_files, strict=True):
             with reaching(place):
                 if not is_file:
-                    found += self._expanded(place, listed_in, beside_files=len(named) > len(strays))
+                    found += self._expanded(
+                        place, listed_in, beside_files=len(named) > len(strays) or bool(archives)
+                    )
+                elif place in archives:
+                    found += self._expanded(_opened(place), listed_in)
                 elif place.suffix in LIST_SUFFIXES and place not in strays and not listed_in:
                     found += self.files(_listed(place), place)
                 elif place not in strays:
@@ -83,12 +94,11 @@ class Listing:
         self, place: Location, listed_in: Location | None, *, beside_files: bool = False
     ) -> list[Location]:
         where = f", which {listed_in} lists," if listed_in else ""
-        if is_zarr(place):
-            self.stores.add(place)
-            return [place]
+        if store := self._store(place):
+            return store
         if place.exists():
-            found = self._folder(place, 0)
-            problem = "" if beside_files else f"The folder {place}{where} holds no image files."
+            found, kind = self._folder(place, 0), "archive" if place.archive else "folder"
+            problem = "" if beside_files else f"The {kind} {place}{where} holds no image files."
         elif place.is_pattern:
             found, problem = self._matching(place), f"{place}{where} matches no image file."
         else:
@@ -97,6 +107,15 @@ class Listing:
         if problem and not found:
             raise InputError(f"{problem} Check the path.")
         return found
+
+    def _store(self, place: Location) -> list[Location]:
+        """The Zarr store that this is. Zipping a folder puts that folder at the archive's top."""
+        tops = []
+        if place.archive and kind_of(place.name):
+            tops = [own for own in place.entries()[1] if own.name.lower() not in _NO_FRAMES]
+        stores = [own for own in (place, *tops * (len(tops) == 1)) if is_zarr(own)][:1]
+        self.stores.update(stores)
+        return stores
 
     def _matching(self, pattern: Location) -> list[Location]:
         matches = sorted(pattern.matches(), key=natural_key)
@@ -111,10 +130,8 @@ class Listing:
         if images:
             return images if pattern.suffix in READERS else self._one_kind(images)
         found = []
-        for folder in sorted(folders, key=natural_key):
-            if is_zarr(folder):
-                self.stores.add(folder)
-            found += [folder] if folder in self.stores else self._folder(folder, 1)
+        for folder in sorted([*folders, *map(_opened, _archives(files, folders))], key=natural_key):
+            found += self._store(folder) or self._folder(folder, 1)
         return found or [
             file
             for file in _without_sidecars(files)
@@ -134,9 +151,11 @@ class Listing:
         images = self._one_kind(images)
         if not images and (items := _stac_among(files)):
             return items
-        if len(images) > 2 or depth == DEEPEST_FOLDER:
+        if len(images) > 2 or depth >= DEEPEST_FOLDER:
             return images
         folders = [f for f in folders if f.name[0] != "." and f.name.lower() not in _NO_FRAMES]
+        packed = [own for own in _archives(files, folders) if sensor_of(own.name)]
+        folders = sorted([*folders, *map(_opened, packed)], key=lambda own: natural_key(own.name))
         inside = (
             ask_each(lambda own: self._folder(own, depth + 1), folders)
             if not depth
@@ -163,12 +182,31 @@ class Listing:
         return (text,) if self.notes else ()
 
 
+def _archives(files: Sequence[Location], folders: Iterable[Location]) -> list[Location]:
+    """Those to look into: not one that lies unpacked beside it, nor a backup among the frames."""
+    unpacked = {own.name.removesuffix(".SAFE") for own in folders}
+    has_images = any(file.suffix in READERS for file in files)
+    return [
+        file
+        for file in files
+        if kind_of(file.name)
+        and not file.archive
+        and file.name[0] != "."
+        and re.sub(r"(\.SAFE)?(\.tar)?\.\w+$", "", file.name) not in unpacked
+        and (sensor_of(file.name) or not has_images)
+    ]
+
+
+def _opened(archive: Location) -> Location:
+    return archive.inside(kind_of(archive.name) or "")
+
+
 def _stac_among(files: Sequence[Location]) -> list[Location]:
     records = [file for file in files if file.suffix in STAC_SUFFIXES]
     return [file for file, is_so in zip(records, ask_each(is_stac, records), strict=True) if is_so]
 
 
-def _without_sidecars(files: Sequence[Location]) -> list[Location]:
+def _without_sidecars(files: Sequence[Location], *, has_frames: bool = False) -> list[Location]:
     """All of them if none is left, so that a reader can say what is wrong."""
     kept = [file for file in files if file.suffix in READERS or not _SIDECAR.search(file.name)]
     if any(file.suffix in READERS and not file.name.startswith("._") for file in kept):
@@ -179,7 +217,7 @@ def _without_sidecars(files: Sequence[Location]) -> list[Location]:
             and file.suffix not in STAC_SUFFIXES
             and (file.suffix not in LIST_SUFFIXES or _is_list(file, kept))
         ]
-    return kept or list(files)
+    return kept if kept or has_frames else list(files)
 
 
 def _is_list(file: Location, others: Sequence[Location]) -> bool:

@@ -14,7 +14,7 @@ from sr_dask.archive.frames.dates import date_in, date_of
 from sr_dask.archive.frames.frame import UnreadableError
 from sr_dask.archive.frames.given import Given
 from sr_dask.archive.frames.masks import PRODUCT_MASKS, MaskFile, MaskRule, product_rule
-from sr_dask.archive.products.metadata import Metadata, read_metadata
+from sr_dask.archive.products.metadata import OFFSET_DAY, Metadata, read_metadata
 from sr_dask.archive.products.sensors import measured, sensor_of, spellings
 from sr_dask.archive.readers.scene import BandFile, Scene
 from sr_dask.errors import InputError
@@ -34,7 +34,6 @@ _NAME = re.compile(
 )
 _NATIVE_M = {"b1": 60, "b9": 60, "b10": 60} | dict.fromkeys(("b2", "b3", "b4", "b8"), 10)
 _SOMETIMES_MADE = ("coastal", "cirrus", "lwir11", "lwir12")  # by one baseline or level only
-_OFFSET_DAY = "2022-01-25"  # on which Sentinel-2's baseline 04.00 began
 
 
 @dataclass
@@ -219,10 +218,10 @@ def _spectral_order(name: str) -> tuple[int, str]:
 def _baseline_notes(products: Sequence[Product]) -> tuple[str, ...]:
     """Without metadata, counts from either side of a change of baseline are truly ambiguous."""
     bare = [own.date for own in products if own.metadata.sensor == "msi" and not own.metadata.units]
-    if not bare or not "" < min(bare) < _OFFSET_DAY <= max(bare):
+    if not bare or not "" < min(bare) < OFFSET_DAY <= max(bare):
         return ()
     return (
-        f"Sentinel-2's counts rose by 1000 on {_OFFSET_DAY}, and no metadata says which dates have "
+        f"Sentinel-2's counts rose by 1000 on {OFFSET_DAY}, and no metadata says which dates have "
         "that offset. Keep each MTD_MSIL*.xml with its bands",
     )
 

@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import compress
+from typing import Any, TypeVar
 
+from sr_dask.archive.catalogues.api import Query
+from sr_dask.archive.catalogues.documents import held_items, is_document, read_items
+from sr_dask.archive.catalogues.item import Item
+from sr_dask.archive.catalogues.scenes import item_sources
 from sr_dask.archive.cubes.layout import lay_out
 from sr_dask.archive.cubes.variables import held_variables, zarr_variables
 from sr_dask.archive.discovery.grouping import file_sources
+from sr_dask.archive.discovery.listing import ask_each
 from sr_dask.archive.frames.choices import Choices
 from sr_dask.archive.frames.frame import UnreadableError
 from sr_dask.archive.frames.given import Given
 from sr_dask.archive.frames.masks import MaskRule
-from sr_dask.archive.readers import stac
 from sr_dask.archive.readers.cube import CubeFrames, ZarrArrays, digest
 from sr_dask.errors import InputError
+from sr_dask.settings import Settings
 from sr_dask.storage.location import Location, reaching
 from sr_dask.storage.records import fingerprint
+
+Key = TypeVar("Key")
 
 
 @dataclass(frozen=True)
@@ -27,7 +35,7 @@ class Wanted:
     choices: Choices
     mask: str | None
     rule: MaskRule | None
-    max_cloud: float | None
+    settings: Settings
 
 
 @dataclass(frozen=True)
@@ -42,30 +50,38 @@ class Found:
     store: Location | None = None
     is_catalogue: bool = False
     knows_mask: bool = False
+    notes: tuple[str, ...] = ()
 
 
 def in_files(
     files: Sequence[Location], stores: Collection[Location], wanted: Wanted
 ) -> Iterator[Found]:
-    images = [f for f in files if f not in stores and f.suffix not in stac.STAC_SUFFIXES]
+    plain, query, read = (
+        [f for f in files if f not in stores],
+        Query.of(wanted.settings),
+        set[str](),
+    )
+    documents = compress(plain, ask_each(is_document, plain))
+    catalogues = _in_items({own: list(read_items(own, read, query)) for own in documents}, wanted)
+    images = [file for file in plain if file not in catalogues]
     sources = file_sources(images, wanted.choices, wanted.mask, wanted.rule)
-    read: set[str] = set()
-    items: set[object] = set()
     for file in files:
         if file in stores:
             yield _in_zarr(file, wanted)
-        elif file.suffix in stac.STAC_SUFFIXES:
-            yield _in_items(stac.read_items(file, read), items, wanted)
+        elif file in catalogues:
+            yield catalogues[file]
         elif own := sources.get(file):
             cubes = [given.source.cube for given in own if isinstance(given.source, CubeFrames)]
             yield Found(own, knows_mask=any(cube.layout.mask for cube in cubes))
 
 
 def in_objects(objects: Sequence[Any], wanted: Wanted) -> Iterator[Found]:
-    items: set[object] = set()
+    query = Query.of(wanted.settings)
+    items = {number: held_items(held, query) for number, held in enumerate(objects)}
+    catalogues = _in_items({n: own for n, own in items.items() if own is not None}, wanted)
     for number, held in enumerate(objects):
-        if (own := stac.held_items(held)) is not None:
-            yield _in_items(own, items, wanted)
+        if number in catalogues:
+            yield catalogues[number]
             continue
         if not hasattr(held, "shape") and not hasattr(held, "data_vars"):
             raise InputError(
@@ -101,13 +117,14 @@ def _in_zarr(place: Location, wanted: Wanted) -> Found:
     )
 
 
-def _in_items(items: Iterable[stac.Item], taken: set[object], wanted: Wanted) -> Found:
-    """An item whose key is in `taken` was found before, and is passed over."""
-    sources = []
-    for item in items:
-        is_clear = wanted.max_cloud is None or (item.cloud_cover or 0) <= wanted.max_cloud
-        is_new = item.key not in taken
-        taken.add(item.key)
-        if is_new and is_clear and wanted.choices.has_date(item.date, item.item.id):
-            sources.append(stac.item_source(item, wanted.choices, wanted.mask, wanted.rule))
-    return Found(tuple(sources), tuple(map(repr, sources)), is_catalogue=True, knows_mask=True)
+def _in_items(inputs: Mapping[Key, Sequence[Item]], wanted: Wanted) -> dict[Key, Found]:
+    """The items of all inputs are chosen together, since they must agree in their bands."""
+    every = [item for items in inputs.values() for item in items]
+    sources, notes = item_sources(every, wanted.mask, wanted.settings)
+    found = {}
+    for key, items in inputs.items():
+        own = tuple(sources[item] for item in items if item in sources)
+        states = tuple(map(repr, own))
+        found[key] = Found(own, states, is_catalogue=True, knows_mask=True, notes=notes)
+        notes = ()
+    return found

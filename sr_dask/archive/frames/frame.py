@@ -71,6 +71,17 @@ class Cut:
     corners: tuple[tuple[int, int], ...] = ()
 
 
+@dataclass(frozen=True)
+class OffsetEvidence:
+    """Whether a catalogue took the product's offset out of the counts: its `flag`, and what the
+    pixels show, if they do. `level` is the count of the darker ground.
+    """
+
+    flag: bool
+    is_out: bool | None
+    level: float | None
+
+
 Parts = Sequence[Sequence[Window]]
 """What to read of a source: for each of its frames, a window of each layer, which may be empty."""
 
@@ -108,6 +119,8 @@ class Frame:
     is_whole: bool = False  # no pixel is masked, so its mask need not be read
     cut: Cut | None = None
     rpc: Rpc | None = None  # for the pixels of the whole file, whatever the cut
+    item: str = ""  # the address of the STAC item that it came from
+    offset_evidence: OffsetEvidence | None = None  # until all the headers are known
 
     @property
     def shape(self) -> Shape:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sr_dask.archive.frames.frame import Block, Frame, Parts, Source
@@ -33,9 +33,10 @@ class Given:
     mask: MaskFile | None = None
     is_held: bool = False
     claim: Claim | None = field(default=None, repr=False)  # sources are known again by their repr
+    item: str = field(default="", repr=False)
 
     def frames(self) -> list[Frame]:
-        return self.source.frames()
+        return [replace(frame, item=self.item) for frame in self.source.frames()]
 
     def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
         return self.source.blocks(size, parts)

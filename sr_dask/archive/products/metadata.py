@@ -19,6 +19,7 @@ from sr_dask.storage.location import Location
 from sr_dask.storage.text import cause_of, decoded
 
 OFFSET_BASELINE = 4.0  # from this processing baseline on, Sentinel-2 adds 1000 to its counts
+OFFSET_DAY = "2022-01-25"  # on which that baseline began
 LANDSAT_REFLECTANCE = Unit(2.75e-5, -0.2, REFLECTANCE)  # of Collection 2, level 2
 LANDSAT_TEMPERATURE = Unit(0.00341802, 149.0, KELVIN)
 _MSI_ORDER = "b1 b2 b3 b4 b5 b6 b7 b8 b8a b9 b10 b11 b12"  # the metadata's band_id, from 0
@@ -57,7 +58,11 @@ def read_metadata(folder: Location, prefix: str, *, is_alone: bool) -> Metadata:
     for place, parse in own:
         if place.exists():
             return _parsed(place, parse)
-    return _by_name(sensor, prefix, "/".join(str(folder).split("/")[-3:]) * is_alone)
+    return named_metadata(sensor, prefix, "/".join(str(folder).split("/")[-3:]) * is_alone)
+
+
+def metadata_in(place: Location, sensor: str) -> Metadata:
+    return _parsed(place, _sentinel2 if sensor == "msi" else _landsat)
 
 
 def _parsed(place: Location, parse: Callable[[str], Metadata]) -> Metadata:
@@ -83,7 +88,7 @@ def _parsed(place: Location, parse: Callable[[str], Metadata]) -> Metadata:
     return found
 
 
-def _by_name(sensor: str, prefix: str, folders: str) -> Metadata:
+def named_metadata(sensor: str, prefix: str, folders: str) -> Metadata:
     """What a product's name alone vouches for."""
     name, bands = f"{prefix}/{folders}".upper(), BANDS.get(sensor, {})
     warm = {key for key, measure in bands.items() if measure.startswith("lwir")}

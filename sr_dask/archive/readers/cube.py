@@ -32,7 +32,7 @@ class ZarrArrays:
 
 @lru_cache(maxsize=256)
 def _array(arrays: ZarrArrays, name: str) -> zarr.Array:
-    return zarr.open_array((arrays.place / name).url.rstrip("/"), mode="r")
+    return zarr.open_array(arrays.place.zarr_store(), path=name, mode="r")
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 
+from sr_dask.archive.catalogues.offset import with_offsets_settled
 from sr_dask.archive.discovery.inputs import Inputs
 from sr_dask.archive.discovery.listing import natural_key
 from sr_dask.archive.frames.choices import band_key
@@ -58,13 +59,15 @@ def frames_of(inputs: Inputs, headers: Sequence[Header]) -> list[tuple[Frame, ..
     count, groups = 0, []
     for given, header in zip(inputs.sources, headers, strict=True):
         stand_in = replace(sound[0], name=given.name, source=given.path, fault=header.fault)
-        groups.append(header.frames or (replace(stand_in, gps=None, date="", notes=()),))
+        groups.append(
+            header.frames or (replace(stand_in, gps=None, date="", notes=(), item=given.item),)
+        )
         count += len(groups[-1])
         check_count(count, given.path)
     check_alike(sound)
     frames = with_one_place([frame for own in groups for frame in own])
     check_spread([frame for frame in frames if not frame.fault])
-    scaled = iter(on_one_scale(frames, inputs.units))
+    scaled = iter(on_one_scale(with_offsets_settled(frames), inputs.units))
     return [tuple(islice(scaled, len(own))) for own in groups]
 
 

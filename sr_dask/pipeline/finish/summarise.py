@@ -41,7 +41,9 @@ def summarise(
     for k, frame in enumerate(stack.frames):
         if (placed := alignment.placed.get(k)) is None:
             reason = alignment.left_out[k]
-            frames.append(FrameFate(frame.name, frame.source, False, reason, date=frame.date))
+            frames.append(
+                FrameFate(frame.name, frame.source, False, reason, date=frame.date, item=frame.item)
+            )
             continue
         frames.append(
             FrameFate(
@@ -49,6 +51,7 @@ def summarise(
                 frame.source,
                 placed=True,
                 date=frame.date,
+                item=frame.item,
                 links=placed.links,
                 residual_px=measured(placed.residual_px),
                 gain=tuple(placed.brightness.gain.tolist()),

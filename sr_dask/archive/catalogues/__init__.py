@@ -1,0 +1,1 @@
+"""STAC: finding items, and turning them into scenes."""

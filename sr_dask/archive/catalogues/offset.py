@@ -1,0 +1,144 @@
+"""Whether Earth Search took Sentinel-2's offset of 1000 out of an item's counts.
+
+Its items declare the offset either way, and their flag `boa_offset_applied` is known to be wrong on
+some. So a sample of the pixels decides where it can, then the other dates, and last the flag.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from rasterio.io import DatasetReader
+from rasterio.windows import Window as FileWindow
+
+from sr_dask.archive.files.gdal import opened
+from sr_dask.archive.frames.frame import Frame, OffsetEvidence, Unit
+from sr_dask.archive.frames.units import REFLECTANCE
+from sr_dask.archive.readers.scene import BandFile, Scene
+from sr_dask.imaging.filters import erode
+from sr_dask.storage.location import Location
+
+FLAGS = ("earthsearch:boa_offset_applied", "sentinel:boa_offset_applied")
+OFFSET, FULL = 1000, 10_000  # counts
+# With the offset in, noise and over-correction leave these quantiles above these counts.
+QUANTILES, FLOORS = (0.05, 0.5), (800, 980)
+DARKEST_GROUND = 800  # counts without the offset: the darker plants and water are below it
+DARK_CLASSES, CLEAR_CLASSES = (4, 6), (2, 4, 5, 6, 7)  # of the scene classification
+DARK_BANDS, DARK_QUANTILE = ("blue", "red"), 0.1
+SAME_LEVEL = 300  # counts by which the dark ground of a tile changes from date to date
+LEAST_PIXELS = 25
+SAMPLE_PX, OVERVIEW_PX = 128, 1024
+PLACES = ((0.5, 0.5), (0.15, 0.15), (0.85, 0.85), (0.85, 0.15), (0.15, 0.85))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlaggedScene(Scene):
+    """`probe` is the band to sample, and `classes` the scene classification."""
+
+    flag: bool
+    probe: BandFile
+    classes: Location | None
+
+    def frames(self) -> list[Frame]:
+        (frame,) = super().frames()
+        return [replace(frame, offset_evidence=self._evidence())]
+
+    def _evidence(self) -> OffsetEvidence:
+        clear = []
+        with opened(self.probe.place) as file:
+            for counts, classes in self._samples(file):
+                seen = erode(counts > 0, 1)  # an overview blends fill into the ground beside it
+                if seen.sum() >= LEAST_PIXELS and any(
+                    np.quantile(counts[seen], QUANTILES) < FLOORS
+                ):
+                    level = _level(counts[seen & np.isin(classes, CLEAR_CLASSES)])
+                    return OffsetEvidence(self.flag, True, level)
+                level = _level(counts[seen & np.isin(classes, DARK_CLASSES)])
+                is_visible = self.probe.measures in DARK_BANDS
+                if is_visible and level and OFFSET <= level < OFFSET + DARKEST_GROUND:
+                    return OffsetEvidence(self.flag, False, level)
+                clear.append(counts[seen & np.isin(classes, CLEAR_CLASSES)])
+        return OffsetEvidence(self.flag, None, _level(np.concatenate(clear)))
+
+    def _samples(self, file: DatasetReader) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Counts and classes: of the smallest overview, or else of a few small windows."""
+        band = (self.probe.index or 0) + 1
+        step = max(file.overviews(band), default=1)
+        size, count = np.array(file.shape), 1
+        if size.max() > step * OVERVIEW_PX:
+            size, count, step = np.minimum(size, SAMPLE_PX), len(PLACES), 1
+        shape = tuple(np.maximum(size // step, 1))
+        for place in PLACES[:count]:
+            corner = np.round((file.shape - size) * np.array(place))
+            box = np.array([corner, size])
+            counts = file.read(band, window=FileWindow(*box[:, ::-1].ravel()), out_shape=shape)
+            classes = np.full(shape, CLEAR_CLASSES[-1])  # unclassified
+            if self.classes:
+                with opened(self.classes) as other:
+                    window = FileWindow(*(box * other.shape / file.shape)[:, ::-1].ravel())
+                    classes = other.read(1, window=window, out_shape=shape)
+            yield counts, classes
+
+
+def _level(counts: np.ndarray) -> float | None:
+    return float(np.quantile(counts, DARK_QUANTILE)) if counts.size >= LEAST_PIXELS else None
+
+
+def with_offsets_settled(frames: Sequence[Frame]) -> list[Frame]:
+    """The frames, each with the offset that its counts hold and a note on how that was decided."""
+    tiles = defaultdict(list)
+    for frame in frames:
+        if frame.offset_evidence and frame.offset_evidence.level is not None:
+            tiles[frame.stated].append(frame.offset_evidence)
+    grounds = {tile: _ground(own) for tile, own in tiles.items()}
+    return [
+        _settled(frame, own, grounds.get(frame.stated))
+        if (own := frame.offset_evidence) and not frame.fault
+        else frame
+        for frame in frames
+    ]
+
+
+def _ground(dates: Sequence[OffsetEvidence]) -> float | None:
+    """A tile's dark level without the offset. It is a flag of false that is most often wrong."""
+    sure = [
+        own.level - OFFSET * (not own.is_out)
+        for own in dates
+        if own.level and own.is_out is not None
+    ]
+    levels = sure or [own.level for own in dates if own.level and own.flag]
+    return float(np.quantile(levels, 0.5, method="lower")) if levels else None
+
+
+def _settled(frame: Frame, found: OffsetEvidence, ground: float | None) -> Frame:
+    is_out, witness = found.is_out, "its pixels"
+    if is_out is None and found.level and ground:
+        against = found.level - OFFSET * found.flag  # its level if the flag is wrong
+        is_out = not found.flag if abs(against - ground) < SAME_LEVEL else None
+        witness = "the other dates"
+    if is_out is None:
+        is_out, why = found.flag, "as its flag boa_offset_applied says; its pixels cannot tell"
+    elif is_out == found.flag:
+        why = f"as {witness} and its flag boa_offset_applied agree"
+    else:
+        why = f"as {witness} show, though its flag boa_offset_applied says otherwise"
+    done = "already out of the counts, and is not applied again" if is_out else "applied"
+    offset = 0.0 if is_out else -OFFSET / FULL
+    assert frame.scales and frame.offsets and frame.units
+    ours = [bool(unit and unit.name == REFLECTANCE) for unit in frame.units]
+    return replace(
+        frame,
+        offsets=tuple(
+            offset * scale * FULL if own and scale != 1 else before
+            for own, scale, before in zip(ours, frame.scales, frame.offsets, strict=True)
+        ),
+        units=tuple(
+            Unit(1 / FULL, offset, REFLECTANCE) if own else before
+            for own, before in zip(ours, frame.units, strict=True)
+        ),
+        notes=(*frame.notes, f"Sentinel-2's offset is {done}, {why}"),
+        offset_evidence=None,
+    )

@@ -1,0 +1,111 @@
+"""The same bands of every item, paired by what they measure and not by their number or place."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sr_dask.archive.catalogues.assets import Band, Offer
+from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.layers import is_thermal
+from sr_dask.archive.products.sensors import BANDS, measured, spellings
+from sr_dask.errors import InputError
+from sr_dask.storage.text import some_of
+
+Chosen = dict[str, Band | None]
+"""An item's bands by their names in the result. None is one that it lacks."""
+
+_SPECTRUM = list(dict.fromkeys([*BANDS["msi"].values(), *BANDS["oli"].values()]))
+_SPECTRUM.insert(_SPECTRUM.index("nir09"), _SPECTRUM.pop(_SPECTRUM.index("nir08")))
+
+
+def paired(offers: Sequence[Offer], choices: Choices) -> list[Chosen]:
+    sensors = list(dict.fromkeys(offer.item.sensor for offer in offers if offer.item.sensor))
+    if len(sensors) > 1 and all(_is_known(offer.usual) for offer in offers):
+        names = {own: own for own in _across_sensors(offers, sensors, choices)}
+        return [_by_measure(offer, names) for offer in offers]
+    own = [_asked(offer, choices) for offer in offers]
+    kinds = {tuple(band.file.measures for band in bands) for bands in own}
+    if len(kinds) == 1 or not all(map(_is_known, own)):
+        return [{band.file.name: band for band in bands} for bands in own]
+    if choices.bands is not None:
+        other = next(o for o, b in zip(offers, own, strict=True) if _of(b) != _of(own[0]))
+        raise _ambiguous(offers[0], other, ",".join(choices.bands), _shared(offers, own))
+    named = {band.file.measures: band.file.name for bands in reversed(own) for band in bands}
+    shared = _shared(offers, own)
+    is_clear = len({named[measure] for measure in shared}) == len(shared)
+    names = {measure: named[measure] if is_clear else measure for measure in shared}
+    return [_by_measure(offer, names) for offer in offers]
+
+
+def _of(bands: Sequence[Band]) -> list[str]:
+    return [band.file.measures for band in bands]
+
+
+def _is_known(bands: Sequence[Band]) -> bool:
+    return all(_of(bands)) and len(set(_of(bands))) == len(bands)
+
+
+def _asked(offer: Offer, choices: Choices) -> list[Band]:
+    if choices.bands is None:
+        return offer.usual
+    names, sensors = [band.file.name for band in offer.bands], [offer.item.sensor]
+    said = {name.lower() for band in offer.bands for name in (*band.aliases, band.file.measures)}
+    aliases = [
+        [*band.aliases, measure, *(set(spellings(sensors, measure)) - said)]
+        for band, measure in zip(offer.bands, _of(offer.bands), strict=True)
+    ]
+    return [offer.bands[n] for n in choices.band_indices(names, offer.item.path, aliases)]
+
+
+def _by_measure(offer: Offer, names: dict[str, str]) -> Chosen:
+    found = {name: offer.measuring(measure) for measure, name in names.items()}
+    return {
+        name: replace(band, file=replace(band.file, name=name)) if band else None
+        for name, band in found.items()
+    }
+
+
+def _shared(offers: Sequence[Offer], own: Sequence[Sequence[Band]]) -> list[str]:
+    """What most items of each collection measure. A thermal band is often not made at all."""
+    counts: dict[object, Counter[str]] = defaultdict(Counter)
+    for offer, bands in zip(offers, own, strict=True):
+        kind = offer.item.sensor, offer.item.item.collection_id, offer.item.said.get("platform")
+        counts[kind].update({*_of(bands), ""})  # the blank counts the items
+    shared = [
+        measure
+        for measure in dict.fromkeys(measure for bands in own for measure in _of(bands) if measure)
+        if all((2 - is_thermal(measure)) * n[measure] >= n[""] for n in counts.values())
+    ]
+    if not shared:
+        other = next(o for o, b in zip(offers, own, strict=True) if _of(b) != _of(own[0]))
+        raise InputError(
+            f"{offers[0].item.path} and {other.item.path} differ in their bands, and none is "
+            "known to be in all items. Give items of one kind."
+        )
+    return shared
+
+
+def _across_sensors(offers: Sequence[Offer], sensors: Sequence[str], choices: Choices) -> list[str]:
+    own = [offer.bands if choices.bands else offer.usual for offer in offers]
+    shared = sorted(_shared(offers, own), key=lambda own: [*_SPECTRUM, own].index(own))
+    if choices.bands is None:
+        return shared
+    for band in choices.bands:
+        meant = {measured(sensor, band): sensor for sensor in sensors}
+        if len(meant) > 1:
+            first, other, *_ = (
+                next(o for o in offers if o.item.sensor == s) for s in meant.values()
+            )
+            raise _ambiguous(first, other, band, shared)
+    aliases = [spellings(sensors, measure) for measure in shared]
+    where = f"What {offers[0].item.path} shares with the other sensors"
+    return [shared[n] for n in choices.band_indices(shared, where, aliases)]
+
+
+def _ambiguous(first: Offer, other: Offer, band: str, shared: Sequence[str]) -> InputError:
+    return InputError(
+        f"{first.item.path} and {other.item.path} are of different sensors, whose {band} measure "
+        f"different things. Choose --bands from {some_of(shared, 20)}."
+    )

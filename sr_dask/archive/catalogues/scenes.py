@@ -1,0 +1,112 @@
+"""From the items that were found to the sources of a run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sr_dask.archive.catalogues.assets import Offer
+from sr_dask.archive.catalogues.item import Item
+from sr_dask.archive.catalogues.offset import DARK_BANDS, FLAGS, FlaggedScene
+from sr_dask.archive.catalogues.pairing import Chosen, paired
+from sr_dask.archive.catalogues.takes import superseded
+from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.given import Claim, Given
+from sr_dask.archive.frames.masks import MaskRule
+from sr_dask.archive.products.metadata import OFFSET_BASELINE, OFFSET_DAY, metadata_in
+from sr_dask.archive.products.sensors import BANDS
+from sr_dask.archive.readers.scene import BandFile, Scene
+from sr_dask.settings import Settings
+from sr_dask.storage.location import for_each, reaching
+from sr_dask.storage.text import some_of
+
+_METADATA = ("mtl.json", "mtl.txt", "mtl.xml", "mtl", "product_metadata", "product-metadata")
+
+
+def item_sources(
+    items: Sequence[Item], mask: str | None, settings: Settings
+) -> tuple[dict[Item, Given], tuple[str, ...]]:
+    """The source of each item that is chosen, and notes. `mask` names an asset, or is "none"."""
+    choices, rule = Choices.of(settings), MaskRule.asked(settings)
+    once = {item.key: item for item in reversed(items)}
+    chosen = [item for item in items if once[item.key] is item and _is_chosen(item, settings)]
+    chosen = [item for item in chosen if choices.has_date(item.date, item.id)]
+    older = superseded(chosen)
+    offers = [Offer.of(item, mask, rule) for item in chosen if item not in older]
+    sources = for_each(
+        lambda pair: _source(*pair, settings),
+        list(zip(offers, paired(offers, choices), strict=True)) if offers else [],
+        is_local=settings.units != "physical",
+    )
+    notes = _baseline_notes(offers)
+    if older:
+        names = some_of(item.id for item in chosen if item in older)
+        notes += (f"{names}: passed over for a later processing of the same take",)
+    return {offer.item: given for offer, given in zip(offers, sources, strict=True)}, notes
+
+
+def _is_chosen(item: Item, settings: Settings) -> bool:
+    cloud, most = item.said.get("eo:cloud_cover") or 0, settings.max_cloud
+    is_clear = most is None or cloud <= most
+    return is_clear and item.item.collection_id in (
+        settings.collection or [item.item.collection_id]
+    )
+
+
+def _source(offer: Offer, chosen: Chosen, settings: Settings) -> Given:
+    item, bands = offer.item, [band for band in chosen.values() if band]
+    files = tuple(band.file for band in bands)
+    if settings.units == "physical" and not all(own.unit or own.scale for own in files):
+        files = _with_metadata(files, item)
+    missing = ", ".join(name for name, band in chosen.items() if band is None)
+    fault = f"{item.path} has no asset for band {missing} (see --bands)." if missing else ""
+    scene = Scene(item.id, item.path, files, item.date, settings.nodata, fault)
+    claim = None
+    if item.outline is not None:
+        finest = min(bands or offer.bands, key=lambda band: band.gsd)
+        claim = Claim(item.outline, item.grid(finest.asset), item.date)
+    return Given(
+        _flagged(scene, offer), item.id, item.path, offer.mask, claim=claim, item=item.link
+    )
+
+
+def _with_metadata(files: Sequence[BandFile], item: Item) -> tuple[BandFile, ...]:
+    """With the units in the product's own metadata, which is all that a level 1 item has."""
+    assets = {key.lower(): asset for key, asset in item.item.assets.items()}
+    if (asset := next((assets[key] for key in _METADATA if key in assets), None)) is None:
+        return tuple(files)
+    with reaching(place := item.asset_place(asset)):
+        units = metadata_in(place, item.sensor).units
+    known = {measure: units.get(key) for key, measure in BANDS.get(item.sensor, {}).items()}
+    return tuple(replace(own, unit=own.unit or known.get(own.measures)) for own in files)
+
+
+def _flagged(scene: Scene, offer: Offer) -> Scene:
+    """The same, or one that checks Earth Search's flag if there may be an offset to take out."""
+    item = offer.item
+    has_offset = any(own.offset for own in scene.files) or (item.baseline or 0) >= OFFSET_BASELINE
+    if (flag := item.first_of(*FLAGS)) is None or not has_offset:
+        return scene
+    choices = (scene.files, [band.file for band in offer.bands])
+    dark = (own for files in choices for m in DARK_BANDS for own in files if own.measures == m)
+    assets = {key.lower(): asset for key, asset in item.item.assets.items()}
+    return FlaggedScene(
+        **vars(scene),
+        flag=str(flag).lower() == "true",
+        probe=next(dark, offer.bands[0].file),
+        classes=item.asset_place(assets["scl"]) if "scl" in assets else None,
+    )
+
+
+def _baseline_notes(offers: Sequence[Offer]) -> tuple[str, ...]:
+    bare = [
+        offer.item.date
+        for offer in offers
+        if offer.item.sensor == "msi" and offer.usual[0].file.unit is None
+    ]
+    if not bare or not "" < min(bare) < OFFSET_DAY <= max(bare):
+        return ()
+    return (
+        f"Sentinel-2's counts rose by 1000 on {OFFSET_DAY}, and the items do not say which have "
+        "that offset. Keep to one side of that day with --dates",
+    )

@@ -20,9 +20,7 @@ SCHEMA = "https://raw.githubusercontent.com/zarr-conventions/{}/refs/tags/v0.1/s
 
 
 def _declared(name: str) -> dict[str, str]:
-    # Readers that go by name know these two by their prefix.
-    known_as = name if name == "multiscales" else f"{name}:"
-    return {"uuid": CONVENTIONS[name], "name": known_as, "schema_url": SCHEMA.format(name)}
+    return {"uuid": CONVENTIONS[name], "name": name, "schema_url": SCHEMA.format(name)}
 
 
 def _placed(grid: Grid) -> dict[str, Any]:

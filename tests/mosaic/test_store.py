@@ -5,6 +5,7 @@ import pytest
 import rioxarray  # noqa: F401
 import xarray as xr
 import zarr
+import zarr_cm
 from affine import Affine
 from pyproj import CRS
 
@@ -34,6 +35,17 @@ def test_rioxarray_places_every_layer_and_overview(tmp_path, transform, crs):
             assert layer.rio.transform()[:6] == pytest.approx(expected, rel=1e-9)
         assert dataset.attrs["spatial:transform"] == pytest.approx(expected)
         assert CRS(dataset.attrs.get("proj:code") or dataset.attrs["proj:wkt2"]).equals(crs)
+
+
+@pytest.mark.parametrize("crs", ["EPSG:32633", PLACES["custom"][1], None])
+def test_every_group_keeps_the_conventions_that_it_declares(tmp_path, crs):
+    root = zarr.open_group(store(tmp_path / "r.zarr", speckle(2, (11, 515)), crs=crs), mode="r")
+    for group, more in ((root, ["multiscales"]), (root["overviews/2"], [])):
+        declared = group.attrs["zarr_conventions"]
+        assert [own["name"] for own in declared] == ["spatial", *["proj"] * bool(crs), *more]
+        zarr_cm.validate_all(dict(group.attrs))
+        for own in declared:  # the schemas of v0.1 fix each of these values
+            assert own.items() <= zarr_cm.convention_metadata(own["name"]).items()
 
 
 def test_a_result_with_no_place_claims_none(tmp_path):

@@ -17,6 +17,7 @@ from sr_dask.mosaic.export import export as export
 from sr_dask.mosaic.result import Result
 from sr_dask.pipeline.forecast import Forecast, forecast
 from sr_dask.pipeline.ingest import ingest_alone
+from sr_dask.pipeline.lease import leased
 from sr_dask.pipeline.run import carry_out
 from sr_dask.pipeline.stages import run_stages
 from sr_dask.settings import INGEST_OPTIONS, Settings
@@ -95,6 +96,7 @@ def plan(inputs: Any, *, client: Client | None = None, **options: Any) -> Foreca
     with (
         tempfile.TemporaryDirectory(prefix="sr-dask-") as scratch,
         Cluster(settings, client, Progress(quiet=settings.quiet)) as cluster,
+        leased(Location.of(scratch), cluster.progress) as cluster.guard,
     ):
         return forecast(found, settings, Location.of(scratch), cluster)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 import queue
 import re
 import time
@@ -13,9 +14,10 @@ from typing import Any, Self, TypeVar, get_type_hints
 
 from distributed import Client, Future, KilledWorker
 
+from sr_dask.cluster.access import Guard, UnreachedError
 from sr_dask.cluster.connection import connected
 from sr_dask.cluster.progress import Progress
-from sr_dask.cluster.tasks import Batch, Failure, enter
+from sr_dask.cluster.tasks import Batch, Failure, Probe, enter
 from sr_dask.errors import InputError, SrDaskError
 from sr_dask.settings import Settings
 from sr_dask.storage.location import Location
@@ -29,6 +31,7 @@ TASKS_PER_THREAD = 3  # in flight: enough to hide the round trip to the client
 LEAST_IN_FLIGHT = 4  # so that an autoscaler sees work while there is no worker
 LOOK_EVERY_S = 1.0  # at how many workers there are
 SETTLE_S = 30  # the longest wait for the other tasks in flight after one has failed
+PROBE_S = 20  # the longest wait for busy workers to say whether they reach the output
 MOST_FAILURES_NAMED = 5
 HOPELESS_FAILURES = 50  # in a row: the fault is not in the tiles
 SCHEDULER_LOST = (
@@ -45,14 +48,14 @@ class Cluster:
     """Runs tasks on the user's client, on their scheduler, or on a local cluster of its own.
 
     It connects when the first task is due, so a run with nothing left to do starts no process.
-    `guard` is called between tasks, and stops the run by raising.
+    `guard` is called between tasks, and names a file that every worker must see.
     """
 
     def __init__(self, settings: Settings, client: Client | None, progress: Progress) -> None:
         if client is not None and (settings.workers or settings.scheduler):
             raise InputError("A client was given, so workers and scheduler cannot be.")
         self.progress = progress
-        self.guard: Callable[[], None] = lambda: None
+        self.guard, self._has_worked = Guard(), False
         self._settings, self._client, self._owned = settings, client, ExitStack()
         self._threads, self._looked = -1, -LOOK_EVERY_S
 
@@ -103,10 +106,13 @@ class Cluster:
 
         def batch_at(n: int) -> Batch:
             mine = [items[i] for i in range(n, min(n + batch, len(items)))]
-            return Batch(task, mine, ledger / f"{n}.json", kind, f"{label}, task {n + 1}")
+            title = f"{label}, task {n + 1}"
+            return Batch(task, mine, ledger / f"{n}.json", kind, title, self.guard.witness)
 
         failed: dict[int, Failure] = {}
         if waiting:
+            if not self._has_worked:
+                self._probe_workers()
             flight, in_a_row = _Flight(self, task.__name__.strip("_")), 0
             with (
                 self.progress.step(label, len(items), sum(map(len, done.values()))) as advance,
@@ -114,9 +120,10 @@ class Cluster:
             ):
                 for n, outcome in flight.run(waiting, batch_at):
                     if not isinstance(outcome, Failure):
-                        done[n], in_a_row = outcome, 0
+                        done[n], in_a_row, self._has_worked = outcome, 0, True
                         advance(len(outcome))
                         continue
+                    self._refuse_if_unreached(outcome)
                     failed[n], in_a_row = outcome, in_a_row + 1
                     if (
                         name is None
@@ -127,6 +134,30 @@ class Cluster:
         if failed and name:
             raise _several(label, {name(n): failed[n] for n in sorted(failed)}, len(starts))
         return [record for n in starts for record in done[n]]
+
+    def _probe_workers(self) -> None:
+        """Ask each worker before any works. One that joins later is asked with its first task."""
+        if self.guard.witness is None or not self.slots() or self._threads < 2:
+            return
+        packed, deadline = pickle.dumps(Probe(self.guard.witness)), time.monotonic() + PROBE_S
+        probes = [
+            self.client.submit(enter, packed, workers=[own], allow_other_workers=True, pure=False)
+            for own in self.client.nthreads()
+        ]
+        try:
+            for probe in probes:
+                while not probe.done() and time.monotonic() < deadline:
+                    time.sleep(0.005)
+                if probe.done() and (outcome := _outcome(probe)):
+                    self._refuse_if_unreached(outcome)
+        finally:
+            for probe in probes:
+                probe.release()
+
+    def _refuse_if_unreached(self, failure: Failure) -> None:
+        """Bad input removes a new store, so it counts as that only while nothing is done."""
+        if failure.kind is UnreachedError:
+            raise (SrDaskError if self._has_worked else InputError)(failure.message)
 
     def slots(self) -> int:
         """How many tasks to keep in flight. Workers may join and leave at any time."""

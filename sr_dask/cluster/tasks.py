@@ -10,6 +10,7 @@ from typing import Any
 
 import cloudpickle
 
+from sr_dask.cluster.access import UnreachedError, Witness
 from sr_dask.cluster.worker_setup import prepare_process
 from sr_dask.errors import SrDaskError
 from sr_dask.storage.location import Location
@@ -41,10 +42,13 @@ class Batch:
     marker: Location
     kind: Any
     label: str
+    witness: Witness | None = None
 
     def __call__(self) -> list[Any] | Failure:
         prepare_process()
         try:
+            if self.witness:
+                self.witness.check()
             records = [retried(partial(self.task, item)) for item in self.items]
             self.marker.save(records, self.kind)
         except SrDaskError as error:
@@ -57,6 +61,20 @@ class Batch:
     def packed(self) -> bytes:
         """As bytes, which the scheduler passes on without needing sr-dask itself."""
         return cloudpickle.dumps(self, pickle.HIGHEST_PROTOCOL)
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Only the check that a worker reaches the store."""
+
+    witness: Witness
+
+    def __call__(self) -> Failure | None:
+        try:
+            self.witness.check()
+        except UnreachedError as error:
+            return Failure(UnreachedError, str(error))
+        return None
 
 
 def _make_entry() -> Callable[[bytes], Any]:

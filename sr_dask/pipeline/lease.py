@@ -11,12 +11,13 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import psutil
 
+from sr_dask.cluster.access import Guard, Witness
 from sr_dask.cluster.progress import Progress
 from sr_dask.errors import InputError, SrDaskError
 from sr_dask.storage.location import Location
@@ -87,7 +88,7 @@ def _wait_for_vacancy(output: Location, progress: Progress) -> None:
 
 
 @contextmanager
-def leased(output: Location, progress: Progress) -> Iterator[Callable[[], None]]:
+def leased(output: Location, progress: Progress) -> Iterator[Guard]:
     """Hold `output`. Yields a check that raises once another run has taken it over."""
     place, mine = (
         output / LEASE,
@@ -122,7 +123,7 @@ def leased(output: Location, progress: Progress) -> Iterator[Callable[[], None]]
 
     threading.Thread(target=keep, name="sr-dask lease", daemon=True).start()
     try:
-        yield check
+        yield Guard(check, Witness(place, mine.token))
     finally:
         ended.set()
         beat()

@@ -61,7 +61,9 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("result", metavar="OUT.zarr")
     export.add_argument("target", metavar="OUT.tif|OUT.png|OUT.mp4")
     export.add_argument(
-        "--layer", metavar="image|uncertainty|coverage|age", help="what to write (default: image)"
+        "--layer",
+        metavar="image|uncertainty|coverage|height|age",
+        help="what to write (default: image)",
     )
     export.add_argument(
         "--dtype",

@@ -67,6 +67,15 @@ class Camera:
         xy = _through_lens(self._cubics(points), lens, self.to_pixels)
         return xy.reshape(*points.shape[:-1], 2)
 
+    def project_lattice(self, corner: np.ndarray, step: float, heights: np.ndarray) -> np.ndarray:
+        """`project` as (2, rows, columns), for nodes `step` apart whose first is at `corner`."""
+        x, y = (
+            (corner[axis] + step * np.arange(count) - self.centre[axis]) / self.reach[axis]
+            for axis, count in enumerate(heights.shape[::-1])
+        )
+        terms, lens = np.ascontiguousarray(self.terms), np.array([*self.distortion, self.rim])
+        return _lattice(x, y, heights, self.centre[2], self.reach[2], terms, lens, self.to_pixels)
+
     def cast(self, xy: np.ndarray, height: np.ndarray | float) -> np.ndarray:
         """The points (..., 3) at which the rays of pixels (..., 2) reach a height, or NaN."""
         ideal = self._ideal(xy.reshape(-1, 2)).T
@@ -107,6 +116,11 @@ class Camera:
         """Which points fall within `margin` of the frame, whatever may stand in front of them."""
         xy = self.project(points)
         return np.asarray(((xy >= -margin) & (xy - margin <= self.shape[::-1])).all(axis=-1))
+
+    def shows(self, points: np.ndarray) -> np.ndarray:
+        """Like `sees`, but only where the ray is steep enough for a map."""
+        steep = np.linalg.norm(self.lean(points), axis=-1) * self.unit_m < MOST_LEAN
+        return self.sees(points) & steep
 
     def landed(self, xy: np.ndarray, height: np.ndarray | float) -> np.ndarray:
         """Like `cast`, but NaN also where the ray lies too flat."""
@@ -229,6 +243,43 @@ def _through_lens(values: np.ndarray, lens: np.ndarray, m: np.ndarray) -> np.nda
             u, v = _distorted(u, v, lens)
         out[n, 0] = m[0, 0] * u + m[0, 1] * v + m[0, 2]
         out[n, 1] = m[1, 0] * u + m[1, 1] * v + m[1, 2]
+    return out
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+def _lattice(
+    x: np.ndarray,
+    y: np.ndarray,
+    heights: np.ndarray,
+    centre: float,
+    reach: float,
+    terms: np.ndarray,
+    lens: np.ndarray,
+    m: np.ndarray,
+) -> np.ndarray:
+    """Along a row y is fixed, which leaves half of each cubic's terms."""
+    out, values, z = np.empty((2, *heights.shape)), np.empty((4, len(x))), np.empty(len(x))
+    for i in range(len(y)):
+        t, across, down = y[i], out[0, i], out[1, i]
+        for j in range(len(x)):
+            z[j] = (heights[i, j] - centre) / reach
+        for k in range(4):
+            c, row = terms[k], values[k]
+            a0, a1 = c[0] + t * (c[4] + t * (c[7] + t * c[9])), c[1] + t * (c[5] + t * c[8])
+            a2, a3, b2, c1, d0 = c[2] + t * c[6], c[3], c[12], c[17], c[19]
+            b0, b1, c0 = c[10] + t * (c[13] + t * c[15]), c[11] + t * c[14], c[16] + t * c[18]
+            for j in range(len(x)):
+                u, h = x[j], z[j]
+                rest = b0 + h * (b1 + h * b2) + u * (c0 + h * c1 + u * d0)
+                row[j] = a0 + h * (a1 + h * (a2 + h * a3)) + u * rest
+        us, under_u, vs, under_v = values[0], values[1], values[2], values[3]
+        for j in range(len(x)):
+            us[j], vs[j] = us[j] / under_u[j] if under_u[j] > 0 else np.nan, vs[j] / under_v[j]
+        for j in range(len(x) if lens[5] else 0):
+            us[j], vs[j] = _distorted(us[j], vs[j], lens)
+        (xu, xv, x0), (yu, yv, y0) = m[0], m[1]
+        for j in range(len(x)):
+            across[j], down[j] = xu * us[j] + xv * vs[j] + x0, yu * us[j] + yv * vs[j] + y0
     return out
 
 

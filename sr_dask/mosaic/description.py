@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from statistics import median
 
 from pyproj import CRS
 
@@ -59,6 +60,7 @@ def result_rows(summary: Summary) -> list[tuple[str, str]]:
             f"{placed} of {len(summary.frames)} placed, {summary.mean_coverage:.1f} to a pixel",
         ),
         ("motion", summary.motion),
+        *_placing_rows(summary),
         ("method", ", ".join(filter(None, map(summary.settings.get, ("method", "prior", "loss"))))),
         ("noise", _numbers(summary.noise)),
         ("blur", f"{_numbers(summary.blur)} frame px"),
@@ -70,6 +72,21 @@ def result_rows(summary: Summary) -> list[tuple[str, str]]:
             else f"the frames allow {gain:.2f} times their Nyquist frequency",
         ),
     ]
+
+
+def _placing_rows(summary: Summary) -> list[tuple[str, str]]:
+    rows = []
+    if terrain := summary.terrain:
+        span = "{:.0f} to {:.0f} m".format(*terrain.span)
+        rows.append(("height", f"{span} above {terrain.datum}"))
+    if used := [point for point in summary.control if not point.is_blunder]:
+        text = f"{len(used)} points, {median(point.residual_m for point in used):.2g} m off"
+        errors = [point.left_out_m for point in used if point.left_out_m is not None]
+        rows.append(("control", text + (f", {median(errors):.2g} m if left out" if errors else "")))
+    if fit := summary.basemap:
+        moved = "" if fit.moved_m is None else f", after a move of {fit.moved_m:.3g} m"
+        rows.append(("basemap", f"{fit.ties} ties, {fit.residual_m:.2g} m off{moved}"))
+    return rows
 
 
 def _units(summary: Summary) -> str:

@@ -160,7 +160,7 @@ class _Layer:
         kind = summary.input_type if name == "image" else LAYERS[name].dtype
         names = summary.band_names if "band" in LAYERS[name].axes else (name,)
         check_has(result, name)
-        units = ((1.0, 0.0, ""),) * len(names)
+        units = ((1.0, 0.0, LAYERS[name].attributes.get("units", "")),) * len(names)
         if summary.scales and name in ("image", "uncertainty"):
             offsets = [offset * (name == "image") for offset in summary.offsets]
             units = tuple(zip(summary.scales, offsets, summary.physical_units, strict=True))
@@ -219,6 +219,8 @@ def _write_cog(layer: _Layer, summary: Summary, path: Path, dtype: str) -> None:
         file.scales = [scale * own for own, _, _ in layer.units]
         file.offsets = [offset * own + shift for own, shift, _ in layer.units]
         file.units = [name for _, _, name in layer.units]
+        if summary.terrain and layer.names == ("height",):
+            file.update_tags(VERTICAL_DATUM=summary.terrain.datum)
         if count >= 3:
             primaries = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
             colours = dict(zip(shown_bands(layer.names), primaries, strict=True))

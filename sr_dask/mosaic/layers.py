@@ -30,6 +30,9 @@ LAYERS = {
     "image": LayerKind(("time", "band")),
     "uncertainty": LayerKind(("time", "band")),
     "coverage": LayerKind((), "uint16", {"long_name": "frames that see the pixel"}),
+    "height": LayerKind(
+        (), attributes={"long_name": "height of the surface", "units": "m"}, flag="--dem"
+    ),
     # With units of days, xarray would make time spans of it, which no raster format holds.
     "age": LayerKind(
         ("time",),

@@ -17,6 +17,7 @@ from sr_dask.geometry.grid import Window
 from sr_dask.geometry.maps import FrameMap
 from sr_dask.geometry.transforms import zoom
 from sr_dask.mosaic.fields import read_field
+from sr_dask.mosaic.heights import surface_points
 from sr_dask.mosaic.layers import LAYERS
 from sr_dask.mosaic.summary import SUMMARY, Summary
 from sr_dask.registration.alignment import Alignment
@@ -80,6 +81,11 @@ class Result:
         return self._dataset["coverage"]
 
     @property
+    def height(self) -> xr.DataArray | None:
+        """(y, x): metres above the `datum` in its attributes. None unless relief was corrected."""
+        return self._dataset.get("height")
+
+    @property
     def age(self) -> xr.DataArray | None:
         """(y, x), or (time, y, x): the days between the wanted date and the nearest clear look.
 
@@ -119,6 +125,9 @@ class Result:
             return np.full(points.shape, np.nan)
         if window := summary.frames[index].window:
             points = points - window[:2]
+        if camera := alignment.placed[index].camera:
+            points = surface_points(self._location / summary.registration, camera, points)
+            return points[:, :2] * summary.scale - summary.origin
         placement, field = alignment.placed[index].placement, None
         if alignment.fields:
             registration, whole = self._location / summary.registration, Window.of(placement.shape)

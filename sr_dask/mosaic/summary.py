@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sr_dask.geometry.grid import Grid
+from sr_dask.registration.earth.control import BasemapFit, ControlPoint
 from sr_dask.storage import records
 
 SUMMARY = "summary.json"
@@ -43,6 +44,19 @@ class FrameFate:
 
 
 @dataclass(frozen=True)
+class Terrain:
+    """The heights: metres above `datum`, within `span`. `measured_share` were not filled in.
+
+    The cameras' own heights were found `offset_m` above a given DEM's, if that could be measured.
+    """
+
+    datum: str
+    span: tuple[float, float]
+    measured_share: float
+    offset_m: float | None = None
+
+
+@dataclass(frozen=True)
 class Summary:
     """`origin` is the output's corner on the canvas zoomed by `scale`.
 
@@ -74,6 +88,9 @@ class Summary:
     offsets: tuple[float, ...] = ()
     physical_units: tuple[str, ...] = ()
     dates: tuple[str, ...] = ()
+    terrain: Terrain | None = None
+    control: tuple[ControlPoint, ...] = ()
+    basemap: BasemapFit | None = None
 
     def without_credentials(self) -> Summary:
         """The same with no login and no query in any URL, wherever it is quoted."""

@@ -16,6 +16,7 @@ from sr_dask.geometry.area import Area
 from sr_dask.geometry.grid import Shape
 from sr_dask.pipeline.area import stack_in_area
 from sr_dask.pipeline.ingest import ingest, read_frames
+from sr_dask.pipeline.register.by_cameras import check_cameras
 from sr_dask.pipeline.register.stage import find_reference, register
 from sr_dask.pipeline.solve.memory import worker_bytes
 from sr_dask.pipeline.solve.plan import plan_tiles
@@ -75,8 +76,9 @@ def forecast(inputs: Inputs, settings: Settings, scratch: Location, cluster: Clu
     else:
         groups = read_frames(inputs, scratch / "headers", cluster, settings)
         frames = tuple(frame for own in groups for frame in own)
-    if any(frame.stated for frame in frames):
+    if any(frame.stated for frame in frames) and not (settings.cameras or settings.gcps):
         stack = in_colour(Stack(tuple(frames), StoredPixels(scratch), ""), settings.cfa)
+        check_cameras(stack, settings)
         alignment = _as_stated(stack, settings)
     else:
         stack = in_colour(ingest(inputs, scratch / "stack", cluster), settings.cfa)
@@ -87,6 +89,7 @@ def forecast(inputs: Inputs, settings: Settings, scratch: Location, cluster: Clu
     plan = plan_tiles(stack, alignment, calibration, settings, scratch, memory_per_thread=memory)
     depths = [len(plan.layers[0].index.under(plan.in_scene(tile))) for tile in plan.tiles]
     bands, area = len(stack.frames[0].band_names), sum(_area(tile.shape) for tile in plan.tiles)
+    flat_bytes = 2 + 4 * settings.has_terrain
     image_bytes = 8 * bands + 4 * bool(plan.calendar)
     return Forecast(
         frames=len(alignment.placed),
@@ -98,7 +101,9 @@ def forecast(inputs: Inputs, settings: Settings, scratch: Location, cluster: Clu
             worker_bytes(plan.tile_size, *layer.demands, MAX_BLUR_CLASSES, max(depths))
             for layer in plan.layers
         ),
-        result_bytes=int(area * (image_bytes * max(len(plan.moments), 1) + 2) * WITH_OVERVIEWS),
+        result_bytes=int(
+            area * (image_bytes * max(len(plan.moments), 1) + flat_bytes) * WITH_OVERVIEWS
+        ),
         work_bytes=_work_bytes(frames, copied=not (inputs.stack or inputs.in_place)),
     )
 

@@ -19,6 +19,7 @@ from sr_dask.storage.unforeseen import LOG, logged
 
 # A later refusal, of --bounds for one, keeps the registration for the corrected command.
 UNDONE_IF_REFUSED = ("ingest", "register")
+GUESTS = {"surface": "register", "finish": "solve"}  # stages that work in the folder of another
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Run:
             self.refusal() if name in UNDONE_IF_REFUSED else nullcontext(),
             logged(f"The {name} stage", self.workspace.output / LOG),
         ):
-            yield self.workspace.folder("solve" if name == "finish" else name)
+            yield self.workspace.folder(GUESTS.get(name, name))
         self.seconds[name] = time.monotonic() - started
 
 

@@ -11,6 +11,7 @@ from sr_dask.pipeline.register.stage import register
 from sr_dask.pipeline.run import Run
 from sr_dask.pipeline.solve.plan import check_solvable
 from sr_dask.pipeline.solve.stage import solve
+from sr_dask.pipeline.surface.stage import with_surface
 from sr_dask.scene.calendar import Calendar
 
 
@@ -24,6 +25,9 @@ def run_stages(inputs: Inputs, run: Run) -> None:
         return
     with run.stage("register") as registration:
         alignment = register(stack, settings, registration, cluster)
+    if alignment.relief:
+        with run.stage("surface"):
+            alignment = with_surface(stack, alignment, settings, registration, cluster)
     with run.stage("calibrate") as work:
         check_solvable(stack, alignment, settings, registration)
         calibration = calibrate(stack, alignment, settings, registration, work, cluster)

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sr_dask.archive.discovery.inputs import Inputs
+from sr_dask.archive.orientation.poses import crs_file
 from sr_dask.errors import InputError
 from sr_dask.mosaic.export import EXPORT_SUFFIXES
 from sr_dask.mosaic.store import DRAFT, MEMBERS, publish, withdraw
@@ -20,7 +21,7 @@ from sr_dask.mosaic.summary import REPORT, SUMMARY
 from sr_dask.settings import STAGES, Settings, flag
 from sr_dask.settings.area import read_aoi
 from sr_dask.settings.psf_file import read_psf
-from sr_dask.storage.location import Location
+from sr_dask.storage.location import Location, reaching
 from sr_dask.storage.records import fingerprint
 from sr_dask.storage.stamps import Stamp, read_stamp, write_group, write_stamp
 from sr_dask.storage.text import some_of
@@ -69,6 +70,19 @@ def removed_if_refused(output: Location, *, is_new: bool, existed: bool = False)
         raise
 
 
+def _placing_states(settings: Settings) -> list[list[str]]:
+    """What changes when a DEM, a file of cameras or of control, or a basemap does."""
+    states = []
+    for place in map(Location.of, settings.placing_files):
+        with reaching(place):
+            if not place.exists():
+                raise InputError(f"{place} does not exist. Check the path.")
+            states.append(place.state())
+    if settings.cameras and (sidecar := crs_file(Location.of(settings.cameras))):
+        states.append(sidecar.state())
+    return states
+
+
 def _difference(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
     changes = [
         f"its {flag(name)} is {before.get(name, 'the default')}"
@@ -98,7 +112,8 @@ class Workspace:
             own = settings.shaping(stage)
             kernel = read_psf(settings.psf).tolist() if settings.psf and "psf" in own else None
             outline = [read_aoi(settings.aoi)] if settings.aoi and "aoi" in own else []
-            fingerprints[stage] = last = fingerprint(last, own, kernel, *outline)
+            files = _placing_states(settings) if stage == "register" else []
+            fingerprints[stage] = last = fingerprint(last, own, kernel, *outline, *files)
             options |= own
         if before and "solve" in before.fingerprints and not settings.overwrite:
             for stage in STAGES[: STAGES.index(settings.until or "solve") + 1]:

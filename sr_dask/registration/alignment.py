@@ -4,21 +4,28 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from sr_dask.geometry.camera import Camera
 from sr_dask.geometry.grid import Grid
 from sr_dask.geometry.maps import Placement
 from sr_dask.registration.adjustment.photometry import Brightness
+from sr_dask.registration.earth.control import BasemapFit, ControlPoint
 from sr_dask.registration.matching.preview import Statistics
+from sr_dask.surface.model import Relief, Surface
 
 
 @dataclass(frozen=True)
 class PlacedFrame:
-    """Where a frame lies and how bright it is. `residual_px` is the median error of its ties."""
+    """Where a frame lies and how bright it is. `residual_px` is the median error of its ties.
+
+    With a `camera`, that is its map, and `placement` only tells its rough place.
+    """
 
     placement: Placement
     brightness: Brightness
     statistics: Statistics
     links: int = 0
     residual_px: float | None = None
+    camera: Camera | None = None
 
 
 @dataclass(frozen=True)
@@ -39,7 +46,8 @@ class Alignment:
 
     `canvas` georeferences the mosaic at the frames' own resolution; its shape is that of the
     reference. `reference` is the frame that the canvas is pinned to. `links` holds the two frames,
-    the number of ties and their median error for each matched pair.
+    the number of ties and their median error for each matched pair. Frames with cameras have
+    `relief`, and after the next stage a `surface`, which has a record of its own.
     """
 
     model: str
@@ -50,6 +58,10 @@ class Alignment:
     links: list[tuple[int, int, int, float]]
     fields: Fields | None = None
     notes: tuple[str, ...] = ()
+    relief: Relief | None = None
+    surface: Surface | None = None
+    control: tuple[ControlPoint, ...] = ()
+    basemap: BasemapFit | None = None
 
     @property
     def pin(self) -> Placement | None:

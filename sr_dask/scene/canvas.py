@@ -64,14 +64,15 @@ def stated_canvas(grids: Sequence[Grid], settings: Settings) -> Grid:
             and _pixel_size(grid) ** 2 < 0.8 * _pixel_size(finest) ** 2
         ):
             finest = grid
-    return _as_asked(north_up(finest), settings)
+    return as_asked(north_up(finest), settings)
 
 
 def _pixel_size(grid: Grid) -> float:
     return float(np.sqrt(abs(grid.transform.determinant)))
 
 
-def _as_asked(canvas: Grid, settings: Settings) -> Grid:
+def as_asked(canvas: Grid, settings: Settings) -> Grid:
+    """The canvas in the CRS and with the pixels that the settings ask for."""
     if settings.crs and not same_crs(canvas.crs, settings.crs):
         there = in_crs(canvas, CRS(settings.crs).to_wkt())
         if there is None:
@@ -114,7 +115,7 @@ def placed_by_gps(
     in_utm = project(found.plane_to_map, points)
     size = float(f"{np.hypot(*found.plane_to_map[0, :2]):.3g}")
     left, top = np.round(in_utm.mean(axis=0) / size + np.array([-shape[1], shape[0]]) / 2) * size
-    canvas = _as_asked(Grid(shape, (size, 0, float(left), 0, -size, float(top)), crs), settings)
+    canvas = as_asked(Grid(shape, (size, 0, float(left), 0, -size, float(top)), crs), settings)
     on_canvas = project(np.linalg.inv(canvas.matrix), reprojected(in_utm, crs, canvas.crs))
     strays = [k for k in centres if frames[k].gps and (k in found.strays or k not in positions)]
     names = some_of(frames[k].name for k in strays)

@@ -20,6 +20,7 @@ from sr_dask.reconstruction.views import cell_size
 from sr_dask.registration.adjustment.photometry import Brightness
 from sr_dask.registration.alignment import Alignment, Fields, PlacedFrame
 from sr_dask.storage.location import Location
+from sr_dask.surface.model import Surface
 
 BLUR_CLASS_RATIO = 1.4  # between the blur variances of neighbouring classes
 BLUR_CLASS_RANGE = (-2, 6)
@@ -76,6 +77,7 @@ class Scene:
     registration: Location
     reference: SceneFrame | None
     hard_pin: bool
+    surface: Surface | None
     is_pinned: bool = True
     moment: SceneFrame | None = None
 
@@ -108,7 +110,8 @@ class SceneIndex:
 
     def _near(self, frame: SceneFrame, window: Window) -> SceneFrame:
         """With its preference only near `window`. The whole would be most of a task's size."""
-        scene = self.scene
+        if (scene := self.scene).surface:  # only the worker knows which part the window shows
+            return frame
         beyond = (window & frame.extent).padded(MOST_NODE_STEP_PX * cell_size(scene.pixel_size))
         xy = project(frame.to_grid.array_to_frame, frame.to_grid.inverse(beyond.lattice(5)))
         reach = frame.preference.step + (scene.fields.reach_px if scene.fields else 0)
@@ -122,6 +125,8 @@ def _box(window: Window) -> shapely.Polygon:
 
 def canvas_extent(alignment: Alignment) -> Window:
     """The canvas pixels that the placed frames cover."""
+    if alignment.surface:
+        return Window.around(np.vstack([w.outline(1) for w in alignment.surface.extents.values()]))
     outlines = [
         FrameMap(frame.placement, alignment.pin).forward(Window.of(frame.placement.shape).outline())
         for frame in alignment.placed.values()
@@ -153,6 +158,10 @@ def index_scene(
         extent = Window.around(replace(to_grid, array_to_frame=np.eye(3)).forward(outline)).padded(
             2
         )
+        if alignment.surface:
+            if k not in alignment.surface.extents:
+                continue
+            extent = Window.around(project(canvas_to_grid, alignment.surface.extents[k].outline(1)))
         noise = float(np.sqrt(np.mean((model.frame_noise.get(k, model.noise) / model.noise) ** 2)))
         if model.is_flat:
             placed = replace(placed, brightness=Brightness.neutral(len(frame.band_names)))
@@ -182,6 +191,7 @@ def index_scene(
         registration,
         next((frame for frame in frames if frame.index == alignment.reference), None),
         hard_pin,
+        alignment.surface,
     )
     return SceneIndex(scene, frames)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from sr_dask.mosaic.fields import read_field
 from sr_dask.reconstruction.dates.looks import Look
 from sr_dask.reconstruction.views import Tile, View, cell_size
 from sr_dask.registration.adjustment.photometry import haze_terms, vignetting
+from sr_dask.scene.draping import Terrain
 from sr_dask.scene.index import MOST_NODE_STEP_PX, Region, Scene, SceneFrame
 
 CACHE_BYTES = 96 << 20  # of views kept between passes. Frames beyond it are read again
@@ -49,13 +50,25 @@ class _Views:
         self._region, self._room = region, CACHE_BYTES
         self._kept: dict[int, View | None] = {}
 
+    @cached_property
+    def _terrain(self) -> Terrain | None:
+        scene, to_grid = self._region.scene, self._region.frames[0].to_grid.canvas_to_grid
+        if scene.surface is None:
+            return None
+        return Terrain(scene.registration, scene.surface, self._region.window, to_grid)
+
+    def _load(self, frame: SceneFrame) -> View | None:
+        if self._terrain:
+            return _draped_view(self._region.scene, frame, self._region.window, self._terrain)
+        return _load_view(self._region.scene, frame, self._region.window)
+
     def __iter__(self) -> Iterator[View]:
         """In passes over all frames it is best to keep the first that fit."""
         for frame in self._region.frames:
             if frame.index in self._kept:
                 view = self._kept[frame.index]
             else:
-                view = _load_view(self._region.scene, frame, self._region.window)
+                view = self._load(frame)
                 if _bytes(view) <= self._room:
                     self._kept[frame.index], self._room = view, self._room - _bytes(view)
             if view is not None:
@@ -66,7 +79,7 @@ class _Views:
         if frame.index in self._kept:
             view = self._kept.pop(frame.index)
         else:
-            view = _load_view(self._region.scene, frame, self._region.window)
+            view = self._load(frame)
             self._room -= _bytes(view)
         while self._room < 0 and self._kept:
             self._room += _bytes(self._kept.pop(next(iter(self._kept))))
@@ -188,6 +201,28 @@ def _load_view(scene: Scene, frame: SceneFrame, tile: Window) -> View | None:
         replace(from_tile, nodes=priority[None].astype(np.float32)),
         frame.blur,
         frame.index == _reference_index(scene),
+    )
+
+
+def _draped_view(scene: Scene, frame: SceneFrame, tile: Window, terrain: Terrain) -> View | None:
+    camera, to_frame = frame.placed.camera, frame.to_grid.array_to_frame
+    assert camera
+    if (extent := _extent(scene, frame, tile)).is_empty:
+        return None
+    if (draped := terrain.drape(camera, to_frame, array_window(scene, frame), extent)) is None:
+        return None
+    pixels, weight = read_corrected(scene, frame, draped.window)
+    if not (weight := weight * draped.quality).any():
+        return None
+    own = Mesh.over(
+        draped.window,
+        MOST_NODE_STEP_PX,
+        lambda xy: _priority(scene, frame, project(to_frame, xy))[..., None],
+    )
+    priority = draped.on_ground(own)
+    extent = extent.within(tile)
+    return View(
+        frame.index, pixels, weight, draped.to_tile, extent, draped.from_tile, priority, frame.blur
     )
 
 

@@ -17,6 +17,7 @@ from sr_dask.settings.output import OutputOptions
 from sr_dask.settings.reading import ReadingOptions
 from sr_dask.settings.registration import RegistrationOptions
 from sr_dask.settings.running import RunningOptions
+from sr_dask.settings.terrain import TerrainOptions
 from sr_dask.storage.text import suggestion, without_secrets
 
 STAGES = ("ingest", "register", "calibrate", "solve")
@@ -31,7 +32,13 @@ _RIVALS = _EITHER | {second: first for first, second in _EITHER.items()}
 
 
 class Settings(
-    RunningOptions, MethodOptions, OutputOptions, CameraOptions, RegistrationOptions, ReadingOptions
+    RunningOptions,
+    MethodOptions,
+    OutputOptions,
+    CameraOptions,
+    TerrainOptions,
+    RegistrationOptions,
+    ReadingOptions,
 ):
     """The options of a run."""
 
@@ -71,6 +78,9 @@ class Settings(
             raise ValueError(
                 "--reference keeps that frame's grid, so it cannot go with --crs or --resolution"
             )
+        self.check_terrain(
+            is_pinned=self.reference is not None, method=self.method, registration=self.registration
+        )
         return self
 
     @classmethod

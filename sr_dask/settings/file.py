@@ -9,9 +9,10 @@ from collections.abc import Collection
 from typing import Any
 
 from sr_dask.errors import InputError
+from sr_dask.settings.terrain import PLACING_FILES
 from sr_dask.storage.text import decoded, suggestion
 
-_PATHS = ("aoi", "as_of", "masks", "psf", "reference", "scheduler")
+_PATHS = ("aoi", "as_of", "masks", "psf", "reference", "scheduler", *PLACING_FILES)
 
 
 def read_settings_file(path: str, known: Collection[str]) -> dict[str, Any]:
@@ -51,7 +52,7 @@ def read_settings_file(path: str, known: Collection[str]) -> dict[str, Any]:
 
 def _beside(folder: str, value: str) -> str:
     """A path counts from the settings file, if that finds anything. A mere name stays as it is."""
-    if value in ("mean", "none") or "://" in value:
+    if value in ("auto", "mean", "none") or "://" in value:
         return value
     relative = value.replace("\\", "/")
     path = os.path.join(folder, relative)

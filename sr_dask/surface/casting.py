@@ -8,10 +8,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import shapely
 from numba import njit
 
 from sr_dask.geometry.camera import Camera
-from sr_dask.geometry.grid import Shape
+from sr_dask.geometry.grid import Shape, Window
 from sr_dask.geometry.mesh import Mesh
 
 NOWHERE = np.float32(-1e7)  # a position so far off that whatever is interpolated with it is too
@@ -47,6 +48,45 @@ def intersect(camera: Camera, xy: np.ndarray, heights: Mesh, steps: int) -> np.n
     return camera.landed(xy, high + np.maximum(above + below, 0) / 2 * (low - high))
 
 
+def footprint(points: np.ndarray) -> np.ndarray:
+    """The outline (n, 2) on the canvas around points of the ground."""
+    return shapely.get_coordinates(shapely.convex_hull(shapely.multipoints(points[:, :2])))
+
+
+def occluders(heights: np.ndarray, window: Window, view: Mesh, reach: int, top: float) -> Window:
+    """`window` of the heights, grown to hold whatever within `reach` hides any of it.
+
+    `view` holds the rays' lean over the window, and `top` is the greatest height. What hides a
+    node within also hides the rim on the way there, so only the rim's rays are followed.
+    """
+    rows, columns = (np.arange(side) for side in window.shape)
+    sides = [np.broadcast_arrays(x, rows) for x in (0, columns[-1])]
+    sides += [np.broadcast_arrays(columns, y) for y in (0, rows[-1])]
+    rim = np.concatenate(sides, axis=1).T
+    leans = view.at(rim + 0.5)
+    return Window(*_hiding(heights, rim + window.origin.astype(int), leans, reach, top))
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _hiding(
+    heights: np.ndarray, rim: np.ndarray, leans: np.ndarray, reach: int, top: float
+) -> tuple[int, int, int, int]:
+    left, right, first, last = rim[:, 0].min(), rim[:, 0].max(), rim[:, 1].min(), rim[:, 1].max()
+    x0, x1, y0, y1 = left, right, first, last
+    for n in range(len(rim)):
+        rise = 1 / max(abs(leans[n, 0]), abs(leans[n, 1]))  # metres, for a step of one node
+        dx, dy, height = leans[n, 0] * rise, leans[n, 1] * rise, heights[rim[n, 1], rim[n, 0]]
+        for step in range(1, reach):
+            if not height + step * rise < top:
+                break
+            x, y = int(rim[n, 0] + 0.5 + step * dx), int(rim[n, 1] + 0.5 + step * dy)
+            if left < x < right and first < y < last:
+                break
+            if heights[y, x] > height + (step - 1) * rise:
+                x0, x1, y0, y1 = min(x0, x - 2), max(x1, x + 2), min(y0, y - 2), max(y1, y + 2)
+    return x0, y0, x1 + 1, y1 + 1
+
+
 @dataclass(frozen=True)
 class Cast:
     """A frame's window on a lattice of heights.
@@ -63,7 +103,7 @@ class Cast:
 
 
 def cast_window(xy: np.ndarray, heights: np.ndarray, view: np.ndarray, shape: Shape) -> Cast:
-    """`xy` (rows, columns, 2) holds each node's place in a frame's window of `shape`.
+    """`xy` (2, rows, columns) holds each node's place in a frame's window of `shape`.
 
     `view` (3, rows, columns) holds the ray's lean in x and in y, in nodes for a metre upward, and
     the side of a frame pixel in nodes.
@@ -89,8 +129,8 @@ def _rasterise(
     rows, columns = top.shape
     for i in range(heights.shape[0] - 1):
         for j in range(heights.shape[1] - 1):
-            x0, x1, x2, x3 = xy[i, j, 0], xy[i, j + 1, 0], xy[i + 1, j, 0], xy[i + 1, j + 1, 0]
-            y0, y1, y2, y3 = xy[i, j, 1], xy[i, j + 1, 1], xy[i + 1, j, 1], xy[i + 1, j + 1, 1]
+            x0, x1, x2, x3 = xy[0, i, j], xy[0, i, j + 1], xy[0, i + 1, j], xy[0, i + 1, j + 1]
+            y0, y1, y2, y3 = xy[1, i, j], xy[1, i, j + 1], xy[1, i + 1, j], xy[1, i + 1, j + 1]
             if not abs(x0 + x1 + x2 + x3) + abs(y0 + y1 + y2 + y3) < 1e9:
                 continue
             left = int(max(np.ceil(min(x0, x1, x2, x3) - 0.5), 0))
@@ -149,7 +189,7 @@ def _shown(
     out = np.zeros(heights.shape, np.float32)
     for i in range(heights.shape[0]):
         for j in range(heights.shape[1]):
-            x, y = xy[i, j, 0], xy[i, j, 1]
+            x, y = xy[0, i, j], xy[1, i, j]
             if not (0 <= x < top.shape[1] and 0 <= y < top.shape[0]):
                 continue
             row, column = int(y), int(x)

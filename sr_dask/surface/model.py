@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -11,9 +11,11 @@ from scipy.spatial import KDTree
 from sr_dask.geometry.camera import Camera
 from sr_dask.geometry.grid import Window
 from sr_dask.geometry.mesh import Mesh
+from sr_dask.geometry.transforms import project, unproject
 from sr_dask.storage.records import Array
 from sr_dask.surface.casting import intersect
 
+RECORD = "surface.json"  # within the registration
 NEIGHBOURS = 12  # ties that speak for the ground at a node
 MOST_NODES = 384  # along a side of the rough ground
 
@@ -40,6 +42,35 @@ class Ground:
         typical = ndimage.gaussian_filter(np.median(near, axis=-1), 1.5, mode="nearest")
         nodes = np.array([np.minimum(low, typical), typical, np.maximum(high, typical)], np.float32)
         return cls(nodes, step, (float(area.x0), float(area.y0)))
+
+    @classmethod
+    def of(cls, heights: Mesh, least_step: float) -> Ground:
+        """From a finer mesh of heights that has no voids."""
+        fine = heights.nodes[0]
+        every = max(round(least_step / heights.step), max(fine.shape) // MOST_NODES + 1)
+        low, high = (
+            extreme(fine, 2 * every + 1)
+            for extreme in (ndimage.minimum_filter, ndimage.maximum_filter)
+        )
+        typical = ndimage.uniform_filter(fine, 2 * every - 1, mode="nearest")
+        nodes = np.array([low, typical, high], np.float32)[:, ::every, ::every].copy()
+        return cls(
+            nodes, every * heights.step, (float(heights.origin[0]), float(heights.origin[1]))
+        )
+
+    def carried(self, matrix: np.ndarray) -> Ground:
+        """After an affine 3x3 `matrix` has moved it along the canvas."""
+        xy = np.moveaxis(np.indices(self.nodes.shape[1:])[::-1], 0, -1) * self.step + self.origin
+        moved = project(matrix, xy)
+        shift = (moved - xy).mean(axis=(0, 1))
+        nodes = np.moveaxis(self.mesh.at(unproject(matrix, xy + shift)), -1, 0)
+        x, y = (shift + self.origin).tolist()
+        return Ground(nodes.astype(np.float32, order="C"), self.step, (x, y))
+
+    def widened(self, below: float, above: float) -> Ground:
+        return replace(
+            self, nodes=self.nodes + np.array([-below, 0, above], np.float32)[:, None, None]
+        )
 
     @property
     def mesh(self) -> Mesh:
@@ -72,25 +103,32 @@ class Ground:
 class Relief:
     """What registration learnt of the ground.
 
-    `datum` says in words what heights count from. `dem_unit_m` is the unit of a given DEM's values.
+    `datum` says in words what heights count from. `pixel_size` is that of a typical frame on the
+    canvas. `dem_unit_m` is the unit of a given DEM's values, and the cameras' own heights were
+    found to lie `offset_m` above that DEM's.
     """
 
     ground: Ground
     datum: str
+    pixel_size: float
     dem_unit_m: float = 1.0
+    offset_m: float | None = None
 
 
 @dataclass(frozen=True)
 class Surface:
     """The stored heights, in cells of which `zoom` go to a pixel of the canvas.
 
-    `name` is their folder within the registration. They cover `window` of those cells. `extents`
-    bounds each frame's part of them, in canvas pixels.
+    `name` is their folder within the registration. They cover `window` of those cells, and lie
+    within `span`. Nothing hides ground that is more than `reach` cells away. `extents` bounds the
+    part that each frame shows, in canvas pixels. `measured_share` of them were not filled in.
     """
 
     name: str
     window: Window
     zoom: float
-    datum: str
+    reach: int
+    span: tuple[float, float]
     extents: dict[int, Window]
+    measured_share: float
     notes: tuple[str, ...] = ()

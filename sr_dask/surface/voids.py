@@ -38,10 +38,11 @@ def filled(heights: np.ndarray) -> np.ndarray:
     return blended(heights, wide[: heights.shape[0], : heights.shape[1]])
 
 
-def covered(known: np.ndarray) -> np.ndarray:
-    """What lies within a DEM's coverage, as against beyond it."""
+def interior(known: np.ndarray) -> np.ndarray:
+    """What lies well within a DEM's coverage, as against at its edge or beyond."""
     rows, columns = (np.ptp(np.flatnonzero(known.any(axis=n))) for n in (1, 0))
     radius = int(GAP_SHARE * min(rows, columns) / 2) + 1
     square, padded = np.ones((2 * radius + 1,) * 2, np.uint8), np.pad(known, radius + 1)
     closed = cv2.morphologyEx(padded.astype(np.uint8), cv2.MORPH_CLOSE, square)
-    return ndimage.binary_fill_holes(closed)[radius + 1 : -radius - 1, radius + 1 : -radius - 1]
+    whole = ndimage.binary_erosion(ndimage.binary_fill_holes(closed))
+    return whole[radius + 1 : -radius - 1, radius + 1 : -radius - 1]

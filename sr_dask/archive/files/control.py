@@ -9,24 +9,25 @@ import numpy as np
 from affine import Affine
 from rasterio.control import GroundControlPoint
 from rasterio.io import DatasetReader
-from rasterio.transform import GCPTransformer, RPCTransformer
+from rasterio.transform import GCPTransformer
 
-from sr_dask.archive.files.gdal import grid_of
+from sr_dask.archive.files.prj import stated_grid
 from sr_dask.archive.frames.frame import Frame
 from sr_dask.geometry.earth import local_utm, reprojected
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.geometry.sensors import Rpc
 from sr_dask.geometry.transforms import fit, project
+from sr_dask.storage.location import Location
 
 # Maxar's names, in the IMD file, for a product that lies on a level plane and awaits a DEM.
 ORTHO_READY = re.compile(r"\b(ORStandard2A|Stereo2A|StereoOR2A)\b", re.IGNORECASE)
 
 
-def georeferenced(frame: Frame, file: DatasetReader) -> Frame:
+def georeferenced(frame: Frame, file: DatasetReader, place: Location) -> Frame:
     """The frame with whatever its file says of its place."""
     (gcps, gcp_crs), xy = file.gcps, Window.of(file.shape).lattice(9)
     frame = replace(frame, rpc=_rpc_of(file))
-    if stated := grid_of(file):
+    if stated := stated_grid(file, place):
         if frame.rpc and ORTHO_READY.search(" ".join(file.tags(ns="IMD").values())):
             frame = _through(frame, xy, project(stated.matrix, xy), stated.crs)
         return replace(frame, stated=stated)
@@ -44,7 +45,7 @@ def georeferenced(frame: Frame, file: DatasetReader) -> Frame:
         note = "placed by its ground control points; relief is not corrected"
         return replace(_through(frame, xy, there, crs), notes=(*frame.notes, note))
     if not file.transform.is_identity:
-        note = "its geotransform has no CRS, so it is placed by content"
+        note = "its geotransform has no CRS, so it is placed by content. Put a .prj beside it"
         return replace(frame, notes=(*frame.notes, note))
     return frame
 
@@ -87,34 +88,3 @@ def _rpc_of(file: DatasetReader) -> Rpc | None:
 
 def _span_an_area(gcps: list[GroundControlPoint]) -> bool:
     return len(gcps) > 2 and np.linalg.matrix_rank([(p.col, p.row, 1) for p in gcps]) == 3
-
-
-def controlled(file: DatasetReader) -> tuple[Grid, np.ndarray, str] | None:
-    """The nearest affine grid, rows (x, y, map x, map y) over the frame, and their basis."""
-    gcps, gcp_crs = file.gcps
-    xy = Window.of(file.shape).lattice(9)
-    if file.rpcs:
-        heights = [point.z for point in gcps if point.z]
-        height = float(np.median(heights)) if heights else file.rpcs.height_off
-        with RPCTransformer(file.rpcs) as model:
-            degrees = np.column_stack(model.xy(xy[:, 1], xy[:, 0], [height] * len(xy), offset="ul"))
-        if not np.isfinite(degrees).all():
-            return None
-        crs = local_utm(degrees)
-        there, basis = (
-            reprojected(degrees, "EPSG:4326", crs),
-            f"RPCs, at a height of {height:.0f} m",
-        )
-    elif gcp_crs and _span_an_area(gcps):
-        crs, points = gcp_crs.to_wkt(), np.array([(point.x, point.y) for point in gcps])
-        if gcp_crs.is_geographic:
-            crs = local_utm(reprojected(points, crs, "EPSG:4326"))
-            points = reprojected(points, gcp_crs.to_wkt(), crs)
-        mapped = [GroundControlPoint(p.row, p.col, *at) for p, at in zip(gcps, points, strict=True)]
-        with GCPTransformer(mapped) as model:
-            there = np.column_stack(model.xy(xy[:, 1], xy[:, 0], offset="ul"))
-        basis = "ground control points"
-    else:
-        return None
-    grid = Grid.of(file.shape, Affine(*fit("affine", xy, there)[:2].ravel()), crs)
-    return grid, np.hstack([xy, there]), basis

@@ -92,4 +92,5 @@ def open_dem(place: Location) -> Dem:
     factor = scale * (unit_m if unit_m < 0.3 else 1)
     low, high = sorted((height - offset) / factor for height in HEIGHTS)
     raster = replace(raster, bands=raster.bands[:1], sound=(low, high))
-    return Dem(raster, scale, offset, unit_m, is_stated, datum, vertical and vertical.to_wkt())
+    geoid = vertical.to_wkt() if vertical else None
+    return Dem(raster, scale, offset, unit_m, is_stated, datum, geoid)

@@ -51,14 +51,14 @@ class Raster:
             there[:, 0] -= period * np.round((there[:, 0] - middle) / period)
         return unproject(self.grid.matrix, there).reshape(xy.shape)
 
-    def pixel_size(self, grid: Grid) -> float:
-        """The side of one of its pixels, in those of another grid near that grid's middle."""
-        size = magnification(lambda xy: self.pixels_of(grid, xy), np.array(grid.shape[::-1]) / 2)
+    def pixel_size(self, grid: Grid, at: np.ndarray) -> float:
+        """The side of one of its pixels, in those of another grid near a point of that grid."""
+        size = magnification(lambda xy: self.pixels_of(grid, xy), at)
         return 1 / size if size > 0 else np.inf
 
     def read(self, grid: Grid, window: Window) -> np.ndarray:
         """Its values at the centres of a window of `grid`, and NaN where it has none."""
-        size = self.pixel_size(grid)
+        size = self.pixel_size(grid, np.zeros(2))  # one for all windows, so that they agree
         factor = max(int(1 / size + 0.25), 1)
         xy = self._positions(grid, window) / factor
         whole = self.grid.window.scaled(1 / factor)
@@ -98,3 +98,8 @@ class Raster:
             values = stored.astype(np.float32).filled(np.nan).mean(axis=0)
         values[~((self.sound[0] < values) & (values < self.sound[1]))] = np.nan
         return reduce(values, picked)
+
+
+def open_basemap(place: Location) -> Raster:
+    with opened(place) as file:
+        return Raster.of(place, file, "--align-to")

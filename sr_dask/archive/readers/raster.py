@@ -13,10 +13,10 @@ from rasterio.enums import ColorInterp
 from rasterio.io import DatasetReader
 
 from sr_dask.archive.files.alpha import alpha_band
-from sr_dask.archive.files.control import controlled
+from sr_dask.archive.files.control import georeferenced
 from sr_dask.archive.files.exif import Exif, read_exif, upright
 from sr_dask.archive.files.gdal import opened
-from sr_dask.archive.files.prj import is_placed, stated_grid
+from sr_dask.archive.files.prj import is_placed
 from sr_dask.archive.files.tiff import Page, tiff_pages
 from sr_dask.archive.frames.choices import Choices
 from sr_dask.archive.frames.dates import acquired, date_of, moment
@@ -133,25 +133,6 @@ def _has_pages(file: DatasetReader) -> bool:
 
 def _opened_page(whole: DatasetReader, page: Page) -> DatasetReader:
     return rasterio.open(f"GTIFF_DIR:off:{page.page.offset}:{whole.name}")
-
-
-def georeferenced(frame: Frame, file: DatasetReader, place: Location) -> Frame:
-    """The frame with whatever its file says of its place."""
-    if stated := stated_grid(file, place):
-        return replace(frame, stated=stated)
-    if found := controlled(file):
-        stated, rows, basis = found
-        control = tuple(map(tuple, rows.tolist()))
-        note = f"placed by its {basis}; relief is not corrected"
-        return replace(frame, stated=stated, control=control, notes=(note,))
-    if not file.transform.is_identity:
-        return replace(
-            frame,
-            notes=(
-                "its geotransform has no CRS, so it is placed by content. Put a .prj beside it",
-            ),
-        )
-    return frame
 
 
 def image_bands(file: DatasetReader, place: Location) -> list[int]:

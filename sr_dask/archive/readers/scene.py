@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sr_dask.archive.files.control import georeferenced
 from sr_dask.archive.files.gdal import opened, reading
 from sr_dask.archive.frames.dates import acquired
 from sr_dask.archive.frames.frame import Block, Frame, Parts, Unit, UnreadableError
@@ -15,11 +16,7 @@ from sr_dask.archive.frames.layers import is_thermal, layers_of
 from sr_dask.archive.frames.limits import check_size
 from sr_dask.archive.frames.units import trusted
 from sr_dask.archive.readers.pixels import RasterPixels, surveyed
-from sr_dask.archive.readers.raster import (
-    band_name,
-    georeferenced,
-    image_bands,
-)
+from sr_dask.archive.readers.raster import band_name, image_bands
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.storage.location import Location
 

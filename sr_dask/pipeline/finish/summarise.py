@@ -10,7 +10,7 @@ import numpy as np
 
 from sr_dask.archive.frames.units import unit_attributes
 from sr_dask.archive.stack.store import Stack
-from sr_dask.mosaic.summary import FrameFate, Summary, measured
+from sr_dask.mosaic.summary import FrameFate, Summary, Terrain, measured
 from sr_dask.pipeline.run import Run
 from sr_dask.pipeline.solve.plan import Plan
 from sr_dask.pipeline.solve.stage import solver_warnings
@@ -88,9 +88,10 @@ def summarise(
                 coverage,
                 settings.scale,
                 has_fields=bool(alignment.fields),
-                is_homography=alignment.model == "homography",
+                is_homography=alignment.model in ("homography", "cameras"),
             ),
             *alignment.notes,
+            *(alignment.surface.notes if alignment.surface else ()),
             *stack.notes,
         ),
         settings={
@@ -101,9 +102,19 @@ def summarise(
         stage_seconds={stage: round(seconds, 2) for stage, seconds in run.seconds.items()},
         registration=run.workspace.folder_name("register"),
         dates=tuple(map(str, plan.calendar.dates)) if plan.calendar else (),
+        terrain=_terrain(alignment),
+        control=alignment.control,
+        basemap=alignment.basemap,
         input_type=_input_type(stack),
         **{key: tuple(own) for key, own in unit_attributes(stack.frames).get("image", {}).items()},
     ).without_credentials()
+
+
+def _terrain(alignment: Alignment) -> Terrain | None:
+    relief, surface = alignment.relief, alignment.surface
+    if not (relief and surface):
+        return None
+    return Terrain(relief.datum, surface.span, surface.measured_share, relief.offset_m)
 
 
 def _input_type(stack: Stack) -> str:

@@ -125,10 +125,10 @@ def link_pairs(
     return [link for link in found if link]
 
 
-def _save_features(place: Location, features: Features) -> None:
+def save_features(previews: Location, index: int, features: Features) -> None:
     buffer = io.BytesIO()
     np.savez(buffer, **vars(features))
-    place.write(buffer.getvalue())
+    (previews / f"{index}-features.npz").write(buffer.getvalue())
 
 
 def _save_preview(previews: Location, index: int, preview: Preview) -> None:
@@ -152,7 +152,7 @@ def load_preview(previews: Location, index: int) -> Preview:
     return Preview(grey.reshape(rows, columns), reduction, thumbnail.reshape(small), further)
 
 
-def _features(previews: Location, index: int) -> Features:
+def load_features(previews: Location, index: int) -> Features:
     """Stored for frames with no georeferencing. Others rarely need them, and find them then."""
     try:
         return Features(**np.load(io.BytesIO((previews / f"{index}-features.npz").read())))
@@ -172,14 +172,14 @@ def _describe(job: _DescribeJob) -> Statistics | None:
 
 
 def _find_features(job: _FeatureJob) -> _Signature:
-    features = _features(job.previews, job.index)
-    _save_features(job.previews / f"{job.index}-features.npz", features)
+    features = load_features(job.previews, job.index)
+    save_features(job.previews, job.index, features)
     return _Signature(features.descriptors[: job.signature_size])
 
 
 def _link(job: _LinkJob) -> Link | None:
     a, b = (load_preview(job.previews, k) for k in job.pair)
-    features = partial(_features, job.previews) if job.use_features else None
+    features = partial(load_features, job.previews) if job.use_features else None
     return link_frames(
         job.pair, (a, b), job.guess.forward if job.guess else None, features, job.most_ties
     )

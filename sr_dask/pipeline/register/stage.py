@@ -10,11 +10,17 @@ from functools import partial
 import numpy as np
 
 from sr_dask.archive.frames.naming import one_frame
+from sr_dask.archive.orientation.control_points import read_control
+from sr_dask.archive.orientation.rasters import open_basemap
+from sr_dask.archive.orientation.rpcs import may_be_ortho
 from sr_dask.archive.stack.demosaiced import pattern_free
 from sr_dask.archive.stack.store import Stack
 from sr_dask.cluster.runner import Cluster
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid
+from sr_dask.pipeline.register.by_basemap import on_basemap
+from sr_dask.pipeline.register.by_cameras import as_network, has_cameras, orient
+from sr_dask.pipeline.register.by_control import on_control
 from sr_dask.pipeline.register.direct_matching import link_by_gradients
 from sr_dask.pipeline.register.local_motion import refine_locally
 from sr_dask.pipeline.register.matching import (
@@ -49,6 +55,15 @@ from sr_dask.storage.location import Location
 
 MASKED = "every pixel is masked"
 UNMATCHED = "no overlap with the placed frames was found"
+NO_POSE = "--cameras names no camera for it"
+FLAT_RPCS = (
+    "The frames have RPCs, but are placed as if the ground were flat. "
+    "To correct relief, add --dem auto or --dem FILE."
+)
+NO_CAMERAS = (
+    "--dem is not used: the frames have no RPCs that describe them, and are taken for orthophotos. "
+    "If they are none, give --cameras."
+)
 SHAPE_OF_MEAN = "--reference mean needs frames of one shape, but {} is {}x{} and {} is {}x{}."
 
 
@@ -59,8 +74,12 @@ def register(stack: Stack, settings: Settings, work: Location, cluster: Cluster)
         return record.load(Alignment)
     reference = find_reference(stack, settings.reference)
     is_placed = any(frame.stated or frame.gps for frame in stack.frames)
-    if (settings.crs or settings.resolution) and not is_placed:
+    will_be_placed = is_placed or settings.placing_files
+    if (settings.crs or settings.resolution) and not will_be_placed:
         raise InputError(NO_PLACE.format(f"{stack.frames[0].source} has neither"))
+    by_cameras = has_cameras(stack, settings)
+    control = read_control(Location.of(settings.gcps), stack.frames) if settings.gcps else None
+    basemap = open_basemap(Location.of(settings.align_to)) if settings.align_to else None
     coloured, stack = stack, pattern_free(stack)
     described = describe_frames(stack, work, cluster)
     if stack is not coloured:  # the later stages need the statistics of the colours
@@ -70,15 +89,13 @@ def register(stack: Stack, settings: Settings, work: Location, cluster: Cluster)
     if reference is not None and reference not in described:
         name = stack.frames[reference].source
         raise InputError(f"The reference {name} is wholly masked. Choose another frame.")
-    place = _place_by_georeferencing if stack.frames[0].stated else _place_by_content
-    network, canvas = place(stack, described, reference, settings, work, cluster)
-    notes: list[str] = []
-    if is_placed and not canvas.crs and settings.reference is None:
-        network, canvas, notes = placed_by_gps(stack.frames, network, settings)
-    check_reach(stack.frames, network.placements)
-    alignment = _with_brightness(stack, described, network, canvas, reference, settings)
-    alignment = replace(alignment, notes=(*alignment.notes, *notes))
-    if settings.local_motion:
+    place = _by_cameras if by_cameras else _on_a_plane
+    alignment, network = place(stack, described, reference, settings, work, cluster)
+    if control:
+        alignment = on_control(stack, alignment, control, settings)
+    if basemap:
+        alignment = on_basemap(stack, alignment, basemap, settings, work, cluster)
+    if settings.local_motion and not by_cameras:
         alignment = refine_locally(stack, alignment, network, work, cluster)
     record.save(alignment)
     for spent in ("previews", "colours"):
@@ -102,6 +119,48 @@ def find_reference(stack: Stack, reference: str | None) -> int | None:
 
 def _quality(described: Mapping[int, Statistics]) -> dict[int, float]:
     return {k: statistics.usable_share for k, statistics in described.items()}
+
+
+def _on_a_plane(
+    stack: Stack,
+    described: Mapping[int, Statistics],
+    reference: int | None,
+    settings: Settings,
+    work: Location,
+    cluster: Cluster,
+) -> tuple[Alignment, Network]:
+    place = _place_by_georeferencing if stack.frames[0].stated else _place_by_content
+    network, canvas = place(stack, described, reference, settings, work, cluster)
+    notes: list[str] = []
+    has_gps = any(frame.gps for frame in stack.frames) and not settings.gcps
+    if has_gps and not canvas.crs and settings.reference is None:
+        network, canvas, notes = placed_by_gps(stack.frames, network, settings)
+    if settings.dem:
+        notes.append(NO_CAMERAS)
+    elif any(stack.frames[k].rpc and not may_be_ortho(stack.frames[k]) for k in network.placements):
+        notes.append(FLAT_RPCS)
+    check_reach(stack.frames, network.placements)
+    alignment = _with_brightness(stack, described, network, canvas, reference, settings)
+    return replace(alignment, notes=tuple(notes)), network
+
+
+def _by_cameras(
+    stack: Stack,
+    described: Mapping[int, Statistics],
+    reference: int | None,
+    settings: Settings,
+    work: Location,
+    cluster: Cluster,
+) -> tuple[Alignment, Network]:
+    oriented = orient(stack, _quality(described), settings, work, cluster)
+    network = as_network(oriented, _quality(described), work, cluster)
+    check_reach(stack.frames, network.placements)
+    flat = _with_brightness(stack, described, network, oriented.canvas, reference, settings)
+    placed = {k: replace(frame, camera=oriented.cameras[k]) for k, frame in flat.placed.items()}
+    left_out = {k: NO_POSE if k in described else why for k, why in flat.left_out.items()}
+    return replace(
+        flat, placed=placed, left_out=left_out, relief=oriented.relief, notes=oriented.notes
+    ), network
 
 
 def _place_by_georeferencing(

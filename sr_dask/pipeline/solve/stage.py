@@ -79,6 +79,8 @@ def _drafted(stack: Stack, alignment: Alignment, calibration: Calibration, run: 
         extras = unit_attributes(stack.frames)
         if plan.calendar and plan.calendar.has_dates:
             extras["age"] = {}
+        if alignment.relief:
+            extras["height"] = {"datum": alignment.relief.datum}
         create_arrays(workspace.draft, plan.grid, names, plan.tile_size, plan.moments, extras)
         kept_size.save(plan.tile_size)
     return plan

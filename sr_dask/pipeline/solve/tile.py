@@ -9,6 +9,7 @@ import numpy as np
 
 from sr_dask.errors import SrDaskError
 from sr_dask.geometry.grid import Window
+from sr_dask.mosaic.heights import heights_on
 from sr_dask.mosaic.store import Draft, write_coverage, write_planes
 from sr_dask.reconstruction.dates.looks import Look
 from sr_dask.reconstruction.dates.method import DatedMethod
@@ -92,6 +93,10 @@ def solve_tile(job: TileJob) -> TileRecord:
             write_planes(draft, job.tile, when, layer.bands, planes)
     job.check_is_wanted()
     write_coverage(draft, job.tile, coverage)
+    if (region := job.layers[0].region).scene.surface and coverage.any():
+        scale = region.frames[0].to_grid.canvas_to_grid[0, 0]
+        heights = heights_on(region.scene.registration, region.scene.surface, job.core, scale)
+        write_planes(draft, job.tile, [], [], {"height": heights[None]})
     return TileRecord(int(np.count_nonzero(coverage)), int(coverage.sum()), converged)
 
 

@@ -76,10 +76,11 @@ def rays(camera: Camera, xy: np.ndarray, height: np.ndarray) -> tuple[np.ndarray
 
 
 def triangulate(
-    cameras: Mapping[int, Camera], tracks: Tracks, heights: np.ndarray
+    cameras: Mapping[int, Camera], tracks: Tracks, heights: np.ndarray, least: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points (n, 3) nearest to their rays, from a guess at their heights, and their rays'
-    convergence: for two, the tangent of the angle between them."""
+    convergence: for two, the tangent of the angle between them. With `least` or less, the guess
+    stands."""
     unit_m, looks = next(iter(cameras.values())).unit_m, tracks.sums(np.ones(len(tracks.point)))
     xy, lean = np.empty((2, len(tracks.point), 2))
     for k, own in tracks.by_frame():
@@ -88,5 +89,7 @@ def triangulate(
     away, turn = xy - middle[tracks.point], lean - mean_lean[tracks.point]
     spread = tracks.sums(np.sum(turn**2, axis=1))
     rise = -tracks.sums(np.sum(away * turn, axis=1)) / (spread + (PULL / unit_m) ** 2)
+    convergence = 2 * np.sqrt(spread / looks) * unit_m
+    rise *= convergence > least
     points = np.column_stack([middle + mean_lean * rise[:, None], heights + rise])
-    return points, 2 * np.sqrt(spread / looks) * unit_m
+    return points, convergence

@@ -43,13 +43,7 @@ def link_frames(
     """Tie two frames together, starting from `guess` (frame to frame) or from their features."""
     a, b = previews
     scaled = None if guess is None else lambda xy: guess(xy * a.reduction) / b.reduction
-    best: tuple[Ties, PointMap] | None = None
-    for start in _starts(pair, a.grey, b.grey, scaled, features):
-        found = _verified(a.grey, b.grey, start, most_ties)
-        if found and (best is None or len(found[0]) > len(best[0])):
-            best = found
-        if best and len(best[0]) >= CONVINCING * best[0].tried:
-            break
+    best = best_ties(pair, (a.grey, b.grey), scaled, features, most_ties)
     if best is None:
         return None
     ties, a_to_b = best
@@ -58,6 +52,24 @@ def link_frames(
         ties.a * a.reduction, ties.b * b.reduction, ties.covariance * a.reduction**2, ties.tried
     )
     return Link(*pair, full, brightness)
+
+
+def best_ties(
+    pair: tuple[int, int],
+    greys: tuple[np.ndarray, np.ndarray],
+    guess: PointMap | None,
+    features: Callable[[int], Features] | None,
+    most_ties: int,
+) -> tuple[Ties, PointMap] | None:
+    """The most ties between two images that follow one motion, and that motion."""
+    best: tuple[Ties, PointMap] | None = None
+    for start in _starts(pair, *greys, guess, features):
+        found = _verified(*greys, start, most_ties)
+        if found and (best is None or len(found[0]) > len(best[0])):
+            best = found
+        if best and len(best[0]) >= CONVINCING * best[0].tried:
+            break
+    return best
 
 
 def _starts(

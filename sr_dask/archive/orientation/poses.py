@@ -1,0 +1,238 @@
+"""The frame cameras that `--cameras` and `--interior` state."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cv2
+import numpy as np
+from pyproj import CRS, Transformer
+
+from sr_dask.archive.frames.frame import Frame
+from sr_dask.archive.orientation.lenses import lens_of, read_lenses
+from sr_dask.archive.orientation.pose_table import RADIANS, Entry, Table, read_table
+from sr_dask.archive.orientation.text import Names, crs_in, parsed_json, read_text
+from sr_dask.errors import InputError
+from sr_dask.geometry.earth import local_utm, reprojected
+from sr_dask.geometry.sensors import Lens, Pose, from_omega_phi_kappa
+from sr_dask.settings import Settings
+from sr_dask.storage.location import Location, reaching
+from sr_dask.storage.text import cause_of, some_of
+
+LOCAL_GRID = "True north at the cameras"
+
+
+@dataclass(frozen=True)
+class Poses:
+    """The poses of the frames that a file names, by their indices.
+
+    A table that does not state its angles' unit has a reading for each unit that they could be in.
+    """
+
+    place: Location
+    readings: dict[str, dict[int, Pose]]
+
+    @property
+    def crs(self) -> str:
+        """That of the positions, or the UTM zone if they came in degrees."""
+        poses = next(iter(self.readings.values())).values()
+        crs = next(iter(poses)).crs
+        if CRS(crs).name != LOCAL_GRID:
+            return crs
+        return local_utm(reprojected(np.array([p.position[:2] for p in poses]), crs, "EPSG:4326"))
+
+
+def read_poses(frames: Sequence[Frame], settings: Settings) -> Poses:
+    assert settings.cameras
+    place, names = Location.of(settings.cameras), Names(frame.name for frame in frames)
+    text = read_text(place, "camera file")
+    lenses = read_lenses(Location.of(settings.interior)) if settings.interior else {}
+    if not text.lstrip().startswith(("[", "{")):
+        table, crs = read_table(text, place), None
+    else:
+        found = parsed_json(text, place)
+        try:
+            if isinstance(found, list):
+                shots = _by_frame(list(_shots(found, lenses, place)), names, frames, place)
+                return Poses(place, {"": _checked(shots, frames)})
+            table, crs = _features(found, place), crs_in(found["world_crs"])
+        except (KeyError, TypeError, ValueError, AttributeError, cv2.error) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(
+                f"{place} is no reconstruction.json of OpenDroneMap, and no GeoJSON of cameras "
+                f"({'it lacks ' * isinstance(error, KeyError)}{cause_of(error)}). Give one of "
+                "those, or a table."
+            ) from None
+    if not lenses:
+        raise InputError(f"{place} gives no focal length. Name the lens file with --interior.")
+    entries = _by_frame([(e.name, e.where, e) for e in table.entries], names, frames, place)
+    crs = crs or _table_crs(table, place, frames, settings)
+    positions, map_crs = _positions(entries, table, crs, place)
+    readings = {}
+    for unit in _units(table, settings.angles):
+        poses = {
+            k: Pose(
+                positions[k],
+                from_omega_phi_kappa(np.array(entry.numbers[3:]) * RADIANS[unit]),
+                map_crs,
+                _lens(lenses, entry.camera, entry.where),
+            )
+            for k, entry in entries.items()
+        }
+        readings[unit] = _checked(poses, frames)
+    return Poses(place, readings)
+
+
+def _by_frame(
+    found: Sequence[tuple[str, str, Any]], names: Names, frames: Sequence[Frame], place: Location
+) -> dict[int, Any]:
+    chosen: dict[int, Any] = {}
+    for name, where, value in found:
+        if (k := names.find(name, where)) is None:
+            continue
+        if k in chosen and getattr(chosen[k], "numbers", None) != getattr(value, "numbers", 0):
+            raise InputError(f"{where} gives {name} a second camera. Keep one.")
+        chosen[k] = value
+    if not chosen:
+        raise InputError(
+            f"{place} names none of the frames: it has {some_of(name for name, *_ in found)}, and "
+            f"they are {some_of(frame.name for frame in frames)}. Give these frames' cameras."
+        )
+    return dict(sorted(chosen.items()))
+
+
+def _checked(poses: dict[int, Pose], frames: Sequence[Frame]) -> dict[int, Pose]:
+    for k, pose in poses.items():
+        if not frames[k].fault and not pose.lens.fits(frames[k].shape):
+            sizes = (*frames[k].shape[::-1], *pose.lens.shape[::-1])
+            raise InputError(
+                "{} is {} x {} px, but its lens is for {} x {}. ".format(frames[k].source, *sizes)
+                + "Give frames that are neither cropped nor turned, or correct the lens's size."
+            )
+    return poses
+
+
+def _lens(lenses: Mapping[str, Lens], name: str, where: str) -> Lens:
+    own = {key.removeprefix("v2 "): lens for key, lens in lenses.items()}
+    if len(own) == 1:
+        return next(iter(own.values()))
+    if name.removeprefix("v2 ") not in own:
+        raise InputError(
+            f"{where} names {f'the camera {name}' if name else 'no camera'}, and the lenses are "
+            f"{some_of(own)}. Name one of them in a column called camera."
+        )
+    return own[name.removeprefix("v2 ")]
+
+
+def _shots(
+    parts: Sequence[Any], given: Mapping[str, Lens], place: Location
+) -> Iterator[tuple[str, str, Pose]]:
+    """OpenDroneMap counts along the UTM grid from a reference point. OpenSfM's own file, which it
+    keeps as reconstruction.topocentric.json, counts east, north and up from there."""
+    for part in parts:
+        origin = part["reference_lla"]
+        degrees = np.array([[origin["longitude"], origin["latitude"]]], float)
+        if not degrees.any():
+            raise InputError(
+                f"{place} has no place on the Earth. Make it from frames with GPS or with control."
+            )
+        crs = _local_grid(degrees[0]) if "topocentric" in place.name else local_utm(degrees)
+        corner = np.append(reprojected(degrees, "EPSG:4326", crs), origin["altitude"])
+        lenses = given or {
+            name: lens_of(own, f"The camera {name} in {place}")
+            for name, own in part["cameras"].items()
+        }
+        for name, shot in part["shots"].items():
+            rotation = cv2.Rodrigues(np.array(shot["rotation"], float))[0]
+            x, y, z = corner - rotation.T @ np.array(shot["translation"], float)
+            where = f"The shot {name} in {place}"
+            if not np.isfinite([x, y, z]).all():
+                raise InputError(f"{where} has no position. Correct or remove it.")
+            yield name, where, Pose((x, y, z), rotation, crs, _lens(lenses, shot["camera"], where))
+
+
+def _local_grid(degrees: np.ndarray) -> str:
+    """A CRS whose y is true north near a point."""
+    crs = CRS(proj="tmerc", lon_0=degrees[0], lat_0=degrees[1], datum="WGS84")
+    return CRS.from_json_dict(crs.to_json_dict() | {"name": LOCAL_GRID}).to_wkt()
+
+
+def _features(collection: Any, place: Location) -> Table:
+    """Orthority's GeoJSON, whose angles are radians."""
+    entries = []
+    for n, feature in enumerate(collection["features"], 1):
+        own = feature["properties"]
+        (x, y, z), (omega, phi, kappa) = map(float, own["xyz"]), map(float, own["opk"])
+        numbers, where = (x, y, z, omega, phi, kappa), f"Feature {n} of {place}"
+        entries.append(Entry(own["filename"], numbers, own.get("camera") or "", where))
+    return Table(entries, "radians")
+
+
+def crs_file(table: Location) -> Location | None:
+    """The .prj beside a table, if there is one. A signed link is good for one file only."""
+    if table.url != str(table):
+        return None
+    sidecar = table.parent / f"{os.path.splitext(table.name)[0]}.prj"
+    with reaching(sidecar):
+        return sidecar if sidecar.exists() else None
+
+
+def _table_crs(table: Table, place: Location, frames: Sequence[Frame], settings: Settings) -> CRS:
+    if table.is_geographic:
+        return CRS("EPSG:4326")
+    if sidecar := crs_file(place):
+        if (crs := crs_in(read_text(sidecar, "file"))) is None:
+            raise InputError(f"{sidecar} names no CRS. Write one in it as EPSG:CODE or as WKT.")
+        return crs
+    # A survey's frames often carry a rough place in the CRS of its cameras.
+    xy = np.array([entry.numbers[:2] for entry in table.entries])
+    for grid in (frame.stated for frame in frames[:1] if frame.stated):
+        x, y = (~grid.transform) * tuple(xy.T)
+        if np.hypot(x - grid.shape[1] / 2, y - grid.shape[0] / 2).min() < max(grid.shape):
+            return CRS(grid.crs)
+    if not settings.crs:
+        raise InputError(
+            f"{place} does not say which CRS its positions are in. "
+            f"Write that in {os.path.splitext(place.name)[0]}.prj beside it, or give it with --crs."
+        )
+    return CRS(settings.crs)
+
+
+def _positions(
+    entries: Mapping[int, Entry], table: Table, crs: CRS, place: Location
+) -> tuple[dict[int, tuple[float, float, float]], str]:
+    """In a projected CRS, with heights in metres."""
+    xyz = np.array([entry.numbers[:3] for entry in entries.values()])
+    axes = crs.axis_info
+    unit = axes[-1].unit_conversion_factor if len(axes) > 2 or crs.is_projected else 1.0
+    xyz[:, 2] *= table.z_unit_m or unit
+    flat = crs.to_2d()
+    degrees = np.column_stack(
+        Transformer.from_crs(flat, 4326, always_xy=True).transform(*xyz.T[:2])
+    )
+    if not (np.abs(degrees) <= (360, 90)).all():
+        raise InputError(
+            f"The positions in {place} lie outside their CRS, {crs.name}. Name the right one in "
+            "a .prj file beside it, and check the order of x and y."
+        )
+    name = flat.to_wkt()
+    if crs.is_geographic:
+        name = _local_grid(degrees[0])
+        xyz[:, :2] = reprojected(degrees, "EPSG:4326", name)
+    return {k: (x, y, z) for k, (x, y, z) in zip(entries, xyz.tolist(), strict=True)}, name
+
+
+def _units(table: Table, given: str | None) -> list[str]:
+    """The units that the angles could be in, the likeliest first."""
+    if stated := given or table.angles:
+        return [stated]
+    largest = max(abs(angle) for entry in table.entries for angle in entry.numbers[3:])
+    if not largest:
+        return ["degrees"]
+    return [unit for unit, size in RADIANS.items() if largest * size <= 2.001 * np.pi] or [
+        "degrees"
+    ]

@@ -1,0 +1,236 @@
+"""From what files state to cameras on a canvas, with the features that agree with them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from sr_dask.archive.orientation.dem import Dem
+from sr_dask.archive.orientation.poses import Poses, read_poses
+from sr_dask.archive.orientation.rpcs import may_be_ortho
+from sr_dask.archive.stack.store import Stack
+from sr_dask.cluster.runner import Cluster
+from sr_dask.errors import InputError
+from sr_dask.geometry.camera import Camera
+from sr_dask.geometry.grid import Grid, Window
+from sr_dask.geometry.sensors import Rpc
+from sr_dask.pipeline.register.camera_ties import match_features
+from sr_dask.registration.cameras import pairing
+from sr_dask.registration.cameras.tracks import LEAST_CONVERGENCE, Tracks, triangulate
+from sr_dask.registration.matching import pairs
+from sr_dask.registration.matching.pairs import Pair
+from sr_dask.scene.sensors import Sensors, by_rpcs
+from sr_dask.settings import Settings
+from sr_dask.storage.location import Location
+from sr_dask.storage.text import some_of
+from sr_dask.surface.casting import footprint
+
+GUESSED_DROP_M = 100.0  # from a frame camera to ground of which nothing is known yet
+FEW_FRAMES = 8  # of which every pair is tried
+CLEARLY_BETTER = 0.5  # of another reading's misfit, and by more than a pixel
+HOPELESS = 0.1  # of a frame's side: a misfit that no adjustment mends
+PARALLAX_PX = 0.5  # preview px by which the features of frames that await a DEM scatter
+SAY_ANGLES = "Say which with --angles degrees, radians or gon"
+
+
+@dataclass(frozen=True)
+class FirstTies:
+    """`heights` is that of the ground under each frame, roughly. `notes` are for the user."""
+
+    sensors: Sensors
+    canvas: Grid
+    heights: dict[int, float]
+    tracks: Tracks
+    notes: tuple[str, ...]
+
+
+def first_ties(
+    stack: Stack,
+    quality: Mapping[int, float],
+    dem: Dem | None,
+    settings: Settings,
+    work: Location,
+    cluster: Cluster,
+) -> FirstTies:
+    """For the frames in `quality`, which holds each one's usable share."""
+    poses = read_poses(stack.frames, settings) if settings.cameras else None
+    readings = _readings(stack, list(quality), poses)
+    sensors = next(iter(readings.values()))
+    canvas = sensors.first_canvas(settings)
+    cameras = sensors.on(canvas)
+    heights = {k: _height(sensors, k, camera, dem, canvas) for k, camera in cameras.items()}
+    chosen = _pairs(cameras, heights, quality, is_known=bool(dem or not poses))
+    matches = match_features(chosen, cameras, heights, work, cluster)
+    if poses:
+        sensors, notes = _best_reading(readings, poses.place, canvas, matches, heights)
+    else:
+        sensors, notes = _with_orthos(sensors, canvas, matches)
+    cameras = sensors.on(canvas)
+    tracks = Tracks.joined(
+        [_consistent(p, found, cameras, heights) for p, found in matches.items()]
+    )
+    heights = _measured(cameras, tracks, heights, needed=bool(poses and not dem), settings=settings)
+    for k, camera in cameras.items():
+        if not len(camera.spread(heights[k])):
+            raise InputError(
+                f"The camera of {stack.frames[k].source} does not look down at the ground. "
+                "Check its angles, and that they are omega, phi and kappa."
+            )
+    return FirstTies(sensors, sensors.canvas(canvas, heights, settings), heights, tracks, notes)
+
+
+def _readings(stack: Stack, frames: Sequence[int], poses: Poses | None) -> dict[str, Sensors]:
+    if poses is None:
+        return {"": by_rpcs(stack.frames, frames)}
+    readings = {
+        unit: Sensors(stack.frames, {k: own[k] for k in frames if k in own}, poses.crs)
+        for unit, own in poses.readings.items()
+    }
+    if not next(iter(readings.values())).models:
+        raise InputError(f"Every frame that {poses.place} names is masked. Check the masks.")
+    return readings
+
+
+def _height(sensors: Sensors, k: int, camera: Camera, dem: Dem | None, canvas: Grid) -> float:
+    """Of the ground under a frame: the DEM's, or else what its camera suggests."""
+    model = sensors.models[k]
+    height = (
+        model.offset[2] if isinstance(model, Rpc) else min(camera.ceiling - GUESSED_DROP_M, 1e4)
+    )
+    height = 0.0 if model is None else height
+    for _ in range(3 if dem else 0):
+        assert dem
+        xy = camera.spread(height)[:, :2]
+        if not len(xy):
+            break
+        near = Window.around(xy)
+        zoom = 8 / max(*near.shape, 1)
+        found = dem.heights(canvas.zoomed(zoom), near.scaled(zoom))
+        if not np.isfinite(found).any():
+            break
+        height = float(np.nanmedian(found))
+        if height >= camera.ceiling:
+            raise InputError(
+                f"The camera of {sensors.frames[k].source} is at {camera.centre[2]:.0f} m, and "
+                f"the ground in {dem.raster.place} at {height:.0f} m. Give both in metres above "
+                "one datum."
+            )
+    return height
+
+
+def _pairs(
+    cameras: Mapping[int, Camera],
+    heights: Mapping[int, float],
+    quality: Mapping[int, float],
+    *,
+    is_known: bool,
+) -> list[Pair]:
+    """Unless the ground `is_known`, so are the footprints not."""
+    if len(cameras) <= FEW_FRAMES:
+        return list(combinations(cameras, 2))
+    if not is_known:
+        nearest = pairs.by_position({k: camera.centre[:2] for k, camera in cameras.items()})
+        return sorted({*nearest, *pairs.in_sequence(list(cameras))})
+    outlines = {k: footprint(camera.spread(heights[k])) for k, camera in cameras.items()}
+    return pairs.by_footprint({k: xy for k, xy in outlines.items() if len(xy) > 3}, quality)
+
+
+def _consistent(
+    pair: Pair, matches: Tracks, cameras: Mapping[int, Camera], heights: Mapping[int, float]
+) -> Tracks:
+    a, b = pair
+    agree = pairing.consistent((cameras[a], cameras[b]), matches, min(heights[a], heights[b]))
+    return matches.chosen(agree[matches.point])[0]
+
+
+def _best_reading(
+    readings: Mapping[str, Sensors],
+    place: Location,
+    canvas: Grid,
+    matches: Mapping[Pair, Tracks],
+    heights: Mapping[int, float],
+) -> tuple[Sensors, tuple[str, ...]]:
+    """The unit of the angles in which the cameras agree with the frames."""
+    misfits = {}
+    for unit, sensors in readings.items():
+        cameras = sensors.on(canvas)
+        found = [
+            pairing.misfit((cameras[a], cameras[b]), own, min(heights[a], heights[b]))
+            for (a, b), own in list(matches.items())[:: len(matches) // 40 + 1]
+        ]
+        known = [misfit for misfit in found if misfit is not None]
+        misfits[unit] = float(np.median(known)) if known else np.nan
+    least, side = min(misfits.values()), max(next(iter(cameras.values())).shape)
+    if least > HOPELESS * side:
+        raise InputError(
+            f"The cameras in {place} miss what the frames show by {least:.0f} px. Check the order "
+            "of the columns, the angles' unit (--angles), the lens and the frames' names."
+        )
+    rivals = [unit for unit, own in misfits.items() if not least + 1 < CLEARLY_BETTER * own]
+    if len(rivals) == 1:
+        return readings[rivals[0]], ()
+    if rivals != ["degrees", "gon"] and not (rivals[0] == "degrees" and np.isfinite(least)):
+        raise InputError(f"The angles in {place} could be {' or '.join(rivals)}. {SAY_ANGLES}.")
+    note = (
+        f"The angles in {place.name} are taken for degrees, but could be {' or '.join(rivals[1:])}."
+    )
+    return readings["degrees"], (f"{note} {SAY_ANGLES}.",)
+
+
+def _with_orthos(
+    sensors: Sensors, canvas: Grid, matches: Mapping[Pair, Tracks]
+) -> tuple[Sensors, tuple[str, ...]]:
+    """A frame on a map grid that its RPCs also describe awaits correction only if it shows
+    parallax against others of its kind."""
+    doubtful = [k for k in sensors.models if may_be_ortho(sensors.frames[k])]
+    if not doubtful:
+        return sensors, ()
+    drawn = by_rpcs(sensors.frames, sensors.models, doubtful)
+    cameras, scatters = drawn.on(canvas), []
+    for (a, b), own in matches.items():
+        if a in doubtful and b in doubtful and own.count >= pairing.LEAST_MATCHES:
+            apart = cameras[b].project(cameras[a].cast(own.xy[::2], 0.0)) - own.xy[1::2]
+            scatters.append(np.median(np.hypot(*(apart - np.median(apart, 0)).T)) / own.sigma[0])
+    if scatters and np.median(scatters) > PARALLAX_PX:
+        return sensors, ()
+    names = some_of(sensors.frames[k].name for k in doubtful)
+    return drawn, (
+        f"{names}: taken for an orthophoto and not corrected for relief, as it lies on a map grid "
+        "and shows no parallax. If it is none, remove its geotransform.",
+    )
+
+
+def _measured(
+    cameras: Mapping[int, Camera],
+    tracks: Tracks,
+    heights: Mapping[int, float],
+    *,
+    needed: bool,
+    settings: Settings,
+) -> dict[int, float]:
+    """The ground's height under each frame, from its ties where their rays meet."""
+    firm, points = np.zeros(tracks.count, bool), np.empty((tracks.count, 3))
+    if tracks.count:
+        points, convergence = triangulate(cameras, tracks, guessed(tracks, heights))
+        firm = (convergence > 2 * LEAST_CONVERGENCE) & np.isfinite(points).all(axis=1)
+    if firm.sum() < pairing.LEAST_MATCHES:
+        if needed:
+            raise InputError(
+                "No two frames show the same ground from angles far enough apart to tell its "
+                f"height, by the cameras in {settings.cameras}. Give the heights with --dem FILE."
+            )
+        return dict(heights)
+    found = dict.fromkeys(cameras, float(np.median(points[firm, 2])))
+    for k, looks in tracks.by_frame():
+        if (own := tracks.point[looks])[firm[own]].size >= pairing.LEAST_MATCHES:
+            found[k] = float(np.median(points[own[firm[own]], 2]))
+    return found
+
+
+def guessed(tracks: Tracks, heights: Mapping[int, float]) -> np.ndarray:
+    """For each point, the height of the ground under the frames that see it."""
+    own = np.array([heights[k] for k in tracks.frame.tolist()])
+    return tracks.sums(own) / tracks.sums(np.ones(len(own)))

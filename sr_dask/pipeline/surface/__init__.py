@@ -1,0 +1,1 @@
+"""The surface stage: the heights under the mosaic, from a DEM or matched from the frames."""

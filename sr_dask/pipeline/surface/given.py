@@ -1,0 +1,88 @@
+"""Heights that are given: a DEM, read by window with its voids closed, or the ties' ground."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sr_dask.archive.orientation.dem import Dem
+from sr_dask.cluster.runner import Cluster
+from sr_dask.geometry.camera import Camera
+from sr_dask.geometry.grid import Grid, Window
+from sr_dask.geometry.mesh import Mesh
+from sr_dask.imaging.filters import erode
+from sr_dask.mosaic.heights import CHUNK
+from sr_dask.pipeline.surface.tiles import Level, Surveyed, surveyed
+from sr_dask.storage.location import Location
+from sr_dask.surface import voids
+from sr_dask.surface.model import Ground, Relief
+
+TILE = 2 * CHUNK
+CELLS_TO_A_DEM_PIXEL = 4  # straight lines between that many follow its smooth interpolation
+MOST_CELL_PX = 4  # frame px
+OVERVIEW_NODES = 1024  # along a side of the view of the whole DEM that tells a void from its edge
+
+
+@dataclass(frozen=True)
+class _Job:
+    """`inside` is above a half where a missing height is a void, and not beyond the DEM."""
+
+    level: Level
+    cells: Window
+    cameras: dict[int, Camera]
+    ground: Ground
+    dem: Dem | None
+    canvas: Grid
+    inside: Mesh | None
+
+
+def copy_heights(
+    dem: Dem | None,
+    relief: Relief,
+    canvas: Grid,
+    cameras: Mapping[int, Camera],
+    extents: Mapping[int, Window],
+    area: Window,
+    work: Location,
+    cluster: Cluster,
+) -> tuple[Level, list[Surveyed]]:
+    cell, inside = MOST_CELL_PX * relief.pixel_size, None
+    if dem:
+        dem = replace(dem, unit_m=relief.dem_unit_m)
+        size = dem.raster.pixel_size(canvas, area.lattice(3)[4])
+        cell = float(np.clip(size / CELLS_TO_A_DEM_PIXEL, relief.pixel_size, cell))
+        inside = _coverage(dem, canvas, area, size)
+    level, jobs = Level.created(work / "heights", area, 1 / cell), []
+    for cells, frames in level.tiles(extents, TILE).items():
+        around = cells.padded(voids.REACH).outline(1) / level.zoom
+        own = {k: cameras[k] for k in frames}
+        near = inside and inside.around(around)
+        jobs.append(_Job(level, cells, own, relief.ground.near(around), dem, canvas, near))
+    return level, cluster.map("read heights", _copy, jobs, work / "heights-done")
+
+
+def _coverage(dem: Dem, canvas: Grid, area: Window, size: float) -> Mesh:
+    area = area.padded(max(area.shape) // 4)  # a void may lie across the edge of the frames
+    step = max(size, max(area.shape) / OVERVIEW_NODES)
+    cells = area.scaled(1 / step).padded(2)
+    known = np.isfinite(dem.heights(canvas.zoomed(1 / step), cells))
+    nodes = voids.interior(known) if known.any() else known
+    return Mesh(nodes[None].astype(np.float32), step, tuple((cells.origin + 0.5) * step))
+
+
+def _copy(job: _Job) -> Surveyed:
+    level, wide = job.level, job.cells.padded(voids.REACH)
+    core = job.cells.within(wide)
+    rough = level.rough(job.ground, wide)[1]
+    whole, measured, inside = rough, np.zeros(wide.shape, bool), np.ones(wide.shape, bool)
+    if job.dem and job.inside:
+        given = job.dem.heights(job.canvas.zoomed(level.zoom), wide)
+        measured, whole = np.isfinite(given), voids.blended(given, rough)
+        inside = measured | (job.inside.at(level.centres(wide))[..., 0] > 0.5)
+    whole, measured, heights = map(core.take, (whole, measured, np.where(inside, whole, np.nan)))
+    # The ground at the DEM's very edge is cast between its last cells and the next.
+    level.write(job.cells, np.where(core.take(erode(~inside, 1)), np.nan, whole), heights)
+    sights = level.sights(job.cameras, job.cells, whole)
+    return surveyed(level, job.cells, sights, heights, measured)

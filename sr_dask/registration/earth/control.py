@@ -1,0 +1,130 @@
+"""The plane map that lays a mosaic on points of known place, and which of those are wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sr_dask.geometry.transforms import MODEL_SIZES, fit, project
+
+RICHER_WORTH = 0.75  # a richer model must bring the error of points left out below this share
+BLUNDER = (5.0, 2.0)  # times the others' error when left out, and pixels: a blunder is over both
+MOST_BLUNDERS = 1 / 3
+MOST_TESTED = 40  # points that are left out in turn to judge a model
+SAME_FIT = 1.07  # of the best model's typical miss, within which a simpler one will do for ties
+TIES_A_PARAMETER = 3
+
+
+@dataclass(frozen=True)
+class ControlPoint:
+    """A control point's fate. `residual_m` is how far the mosaic shows it from its place, and
+    `left_out_m` how far it would without that point; None if the others are too few to tell."""
+
+    name: str
+    marks: int
+    residual_m: float
+    left_out_m: float | None
+    is_blunder: bool = False
+
+
+@dataclass(frozen=True)
+class BasemapFit:
+    """By `ties` with a basemap the mosaic was moved `moved_m`, if it had a place before. They then
+    miss by `residual_m`, as a median."""
+
+    ties: int
+    moved_m: float | None
+    residual_m: float
+
+
+@dataclass(frozen=True)
+class PointFit:
+    """`left_out` is each point's miss by a fit without it, or NaN. `sound` ones were used."""
+
+    matrix: np.ndarray
+    left_out: np.ndarray
+    sound: np.ndarray
+
+
+def misses(matrix: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return np.hypot(*(project(matrix, source) - target).T)
+
+
+def fit_points(source: np.ndarray, target: np.ndarray, models: Sequence[str]) -> PointFit:
+    """By whichever of `models`, simplest first, best predicts the points that it is not given.
+
+    The worst points are set aside one by one, and then each that agrees with the rest returns.
+    """
+    sound, aside = np.ones(len(source), bool), list[int]()
+    while sound.sum() > _needed(models[0]) + 1 and len(aside) < MOST_BLUNDERS * len(source):
+        model = _best(source[sound], target[sound], models, spare=1)[0]
+        tested = np.flatnonzero(sound)
+        errors = misses(fit(model, source[sound], target[sound]), source[tested], target[tested])
+        tested = tested[np.argsort(-errors)[:MOST_TESTED]]
+        aside.append(min(tested.tolist(), key=lambda n: _misfit(model, source, target, sound, n)))
+        sound[aside[-1]] = False
+    for _ in range(len(aside)):
+        model, error = _best(source[sound], target[sound], models)
+        errors = misses(fit(model, source[sound], target[sound]), source, target)
+        nearest = int(np.where(sound, np.inf, errors).argmin())
+        if errors[nearest] > max(BLUNDER[0] * error, BLUNDER[1]):
+            break
+        sound[nearest] = True
+    model = _best(source[sound], target[sound], models)[0]
+    matrix = fit(model, source[sound], target[sound])
+    left_out = misses(matrix, source, target)
+    left_out[sound] = _left_out(model, source[sound], target[sound], range(sound.sum()))
+    return PointFit(matrix, left_out, sound)
+
+
+def _needed(model: str) -> int:
+    return -(-MODEL_SIZES[model] // 2)
+
+
+def _misfit(
+    model: str, source: np.ndarray, target: np.ndarray, sound: np.ndarray, without: int
+) -> float:
+    rest = sound & (np.arange(len(source)) != without)
+    errors = misses(fit(model, source[rest], target[rest]), source[rest], target[rest])
+    return float(np.sum(errors**2))
+
+
+def _left_out(model: str, source: np.ndarray, target: np.ndarray, tested: range) -> np.ndarray:
+    if len(source) <= _needed(model):
+        return np.full(len(tested), np.nan)
+    fits = (fit(model, np.delete(source, n, 0), np.delete(target, n, 0)) for n in tested)
+    return np.array([misses(m, source[n], target[n]) for m, n in zip(fits, tested, strict=True)])
+
+
+def _best(
+    source: np.ndarray, target: np.ndarray, models: Sequence[str], spare: int = 0
+) -> tuple[str, float]:
+    """A model, and the RMS miss of points left out. With `spare` fewer it could still be tested."""
+    tested = range(0, len(source), len(source) // MOST_TESTED + 1)
+    errors = {
+        model: float(np.sqrt(np.mean(_left_out(model, source, target, tested) ** 2)))
+        for model in models
+        if model == models[0] or len(source) - spare > _needed(model)
+    }
+    best = models[0]
+    for model, error in errors.items():
+        best = model if error < RICHER_WORTH * errors[best] else best
+    return best, errors[best]
+
+
+def fit_ties(source: np.ndarray, target: np.ndarray, models: Sequence[str]) -> np.ndarray:
+    """The simplest of `models` that follows many ties, some of them false, as well as any."""
+    fits: list[tuple[float, np.ndarray]] = []
+    for model in models:
+        if fits and len(source) < TIES_A_PARAMETER * MODEL_SIZES[model]:
+            break
+        weights = np.ones(len(source))
+        for _ in range(12):
+            errors = misses(matrix := fit(model, source, target, weights), source, target)
+            weights = 1 / (1 + (errors / (2 * np.median(errors) + 1e-9)) ** 2)
+        freedom = max(1 - MODEL_SIZES[model] / len(source), 0.25)
+        fits.append((float(np.median(errors)) / freedom**0.5, matrix))
+    least = min(error for error, _ in fits)
+    return next(matrix for error, matrix in fits if error <= SAME_FIT * least)

@@ -1,0 +1,61 @@
+"""A frame in grey, at any reduction: what ties and heights are matched on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sr_dask.archive.frames.frame import Frame
+from sr_dask.archive.stack.store import Pixels, Stack
+from sr_dask.geometry.grid import Window
+from sr_dask.imaging.filters import reduce
+from sr_dask.imaging.sampling import inside
+from sr_dask.registration.matching.ties import resampled
+
+READ_PX = 1024
+NYQUIST_BLUR = 0.5  # the sigma, in pixels, that keeps most aliasing out of them
+
+
+def aliasing_blur(spacing: float) -> float:
+    """The sigma that an image needs before it is sampled every `spacing` pixels."""
+    return round(NYQUIST_BLUR * max(spacing**2 - 1, 0) ** 0.5, 1)
+
+
+@dataclass(frozen=True)
+class Grey:
+    """The mean of the bands of a frame's first layer."""
+
+    pixels: Pixels
+    index: int
+    frame: Frame
+
+    @classmethod
+    def of(cls, stack: Stack, index: int) -> Grey:
+        return cls(stack.pixels, index, stack.frames[index])
+
+    def around(self, xy: np.ndarray, reduction: int, margin: int) -> Window:
+        """The window of the reduced frame that holds points (..., 2) of the full one."""
+        xy = xy[np.isfinite(xy).all(axis=-1)].clip(-1e8, 1e8) / reduction
+        whole = Window.of(self.frame.shape).scaled(1 / reduction)
+        return Window.around(xy).padded(margin) & whole if len(xy) else Window(0, 0, 0, 0)
+
+    def read(self, window: Window, reduction: int) -> np.ndarray:
+        """A window of the frame reduced so many times, NaN where it is masked."""
+        grey = np.empty(window.shape, np.float32)
+        for part in window.split(max(READ_PX // reduction, 1)):
+            full = part.scaled(reduction) & Window.of(self.frame.shape)
+            values = self.pixels.read(self.index, self.frame, 0, full).mean(axis=0)
+            part.within(window).take(grey)[:] = reduce(values, reduction)
+        return grey
+
+    def laid(self, xy: np.ndarray, spacing: float) -> np.ndarray:
+        """Its values at positions (2, rows, columns) that lie about `spacing` pixels apart."""
+        reduction, xy = max(int(spacing), 1), np.nan_to_num(xy, nan=-1e6)
+        within = np.moveaxis(xy, 0, -1)[inside(xy, self.frame.shape, 0)]
+        window = self.around(within, reduction, 4)
+        if window.is_empty:
+            return np.full(xy.shape[1:], np.nan, np.float32)
+        xy = (xy / reduction - window.origin[:, None, None]).astype(np.float32, order="C")
+        grey = resampled(self.read(window, reduction), xy, aliasing_blur(spacing / reduction))
+        return grey.astype(np.float32)

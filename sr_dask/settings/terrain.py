@@ -1,0 +1,75 @@
+"""Options for cameras, heights and control."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from sr_dask.settings.fields import Options, PathText, option
+
+PLACING_FILES = ("dem", "cameras", "interior", "gcps", "align_to")
+FLAT_METHODS = ("cma", "mrf")  # their frames are one image, shifted or blurred
+
+
+class TerrainOptions(Options):
+    dem: PathText | None = option(
+        "register",
+        None,
+        "correct relief with the heights of this raster, or with heights matched from the frames",
+        "FILE|auto",
+    )
+    cameras: PathText | None = option(
+        "register",
+        None,
+        "positions and angles of frame cameras: a table, or OpenDroneMap's reconstruction.json",
+        "FILE",
+    )
+    interior: PathText | None = option(
+        "register", None, "the lenses of the cameras in a table, as YAML or JSON", "FILE"
+    )
+    angles: Literal["degrees", "radians", "gon"] | None = option(
+        "register", None, "the unit of the table's angles (default: its header's, or what fits)"
+    )
+    gcps: PathText | None = option(
+        "register", None, "place the mosaic by ground control: gcp_list.txt or GeoJSON", "FILE"
+    )
+    align_to: PathText | None = option(
+        "register", None, "place the mosaic on this basemap", "RASTER"
+    )
+
+    @property
+    def has_terrain(self) -> bool:
+        return bool(self.dem or self.cameras)
+
+    @property
+    def dem_file(self) -> str | None:
+        return None if self.dem == "auto" else self.dem
+
+    @property
+    def placing_files(self) -> list[str]:
+        """The files whose contents shape the registration."""
+        given = (self.dem_file if name == "dem" else getattr(self, name) for name in PLACING_FILES)
+        return [path for path in given if path]
+
+    def check_terrain(self, *, is_pinned: bool, method: str, registration: str) -> None:
+        for name in PLACING_FILES:
+            if getattr(self, name) == "":
+                raise ValueError(f"--{name.replace('_', '-')} is empty. Name a file")
+        if (self.interior or self.angles) and not self.cameras:
+            raise ValueError("--interior and --angles describe the table of --cameras. Give it too")
+        if self.gcps and self.align_to:
+            raise ValueError("--gcps and --align-to both place the mosaic. Give one")
+        given = [f"--{name.replace('_', '-')}" for name in PLACING_FILES if getattr(self, name)]
+        if given and is_pinned:
+            raise ValueError(
+                f"--reference keeps a frame's own geometry, and {given[0]} draws a map. Give one"
+            )
+        if self.has_terrain and method in FLAT_METHODS:
+            raise ValueError(
+                f"--method {method} needs flat ground, so it cannot go with {given[0]}. "
+                "Use --method map"
+            )
+        if self.has_terrain and registration != "features":
+            raise ValueError(
+                f"--registration {registration} needs flat ground, so it cannot go with "
+                f"{given[0]}. Leave it out"
+            )

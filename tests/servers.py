@@ -83,7 +83,8 @@ class _Handler(BaseHTTPRequestHandler):
         server, parts = self.server, urlsplit(self.path)
         self.name, self.query = unquote(parts.path).rstrip("/"), dict(parse_qsl(parts.query))
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        span = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        asked = self.headers.get("Range") or self.headers.get("x-ms-range", "")
+        span = re.fullmatch(r"bytes=(\d+)-(\d+)", asked)
         self.start = int(span[1]) if span else 0
         server.requests.append((self.command, self.name))
         self.failing, file = server.fault(self), server.folder / self.name.lstrip("/")
@@ -113,7 +114,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _answer(self, status, data, headers=()):
         self.send_response(status)
-        for name, value in {"Content-Length": len(data), **dict(headers)}.items():
+        azure = {"x-ms-blob-type": "BlockBlob"} if "x-ms-version" in self.headers else {}
+        for name, value in {"Content-Length": len(data), **azure, **dict(headers)}.items():
             self.send_header(name, str(value))
         self.end_headers()
         if self.failing == "cut":

@@ -17,6 +17,9 @@ MIN_BLOCKS = 40
 TEXTURE_BINS = 8
 BLOCK_MEDIAN = 0.98  # a block's variance has this median on noise of unit variance
 MOST_NOISE_DROP = 4.0  # in one round
+# Of the flattest blocks' variance. Where frames conflict, the line through the others can end at
+# no noise at all, and the solver would then fit each frame's noise as detail.
+LEAST_FLAT_SHARE = 0.5
 UNCONFIRMED_NOISE = 0.5  # share of one frame's apparent noise that is taken as such, not as texture
 STRENGTH_MARGIN = 1.5
 STRENGTH_RANGE = (0.5, 1.5)
@@ -54,7 +57,9 @@ def with_noise(
     lines = []
     for band in variance.T:
         typical = np.array([max(np.median(band[rows]), 1e-3) for rows in bins]) / BLOCK_MEDIAN
-        lines.append(nnls(design / typical[:, None], np.ones(len(bins)))[0])
+        least = LEAST_FLAT_SHARE * typical[0]
+        floor, slope = nnls(design / typical[:, None], 1 - least / typical)[0]
+        lines.append((least + floor, slope))
     floors, slopes = np.array(lines).T
     noise = model.noise
     if ceiling is not None:

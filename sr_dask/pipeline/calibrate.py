@@ -32,6 +32,7 @@ PROBES = 3
 PROBE_PX = 88  # frame px
 FRAME_PROBE_PX = 64
 PROBE_FRAMES = 20  # the most that one probe fuses
+LEAST_DEPTH = 1.5  # frames under a probe. Even the reference tells nothing by itself
 NOISE_ROUNDS = 3
 NOISE_SETTLED = 1.25
 PROBE_ITERATIONS = 15
@@ -205,16 +206,35 @@ def _deepest(index: SceneIndex) -> list[Region]:
     sampled = set(np.linspace(0, count - 1, 12).astype(int).tolist())
     windows = [index.in_cells(window) for _, window in _spots(index, sorted(sampled), PROBE_PX)]
 
+    def depth(window: Window) -> float:
+        return sum(_shared(window, frame.extent) for frame in index.under(window))
+
+    if sum(depth(window) > LEAST_DEPTH for window in windows) < PROBES:
+        windows += _overlaps(index, sorted(sampled))
+
     def worth(window: Window) -> float:
-        depth = sum(_shared(window, frame.extent) for frame in index.under(window))
         pinned = reference is not None and _shared(window, reference.extent) > 0.9
-        return round(min(depth, PROBE_FRAMES)) + PROBE_FRAMES * pinned
+        return round(min(depth(window), PROBE_FRAMES)) + PROBE_FRAMES * (
+            pinned and depth(window) > LEAST_DEPTH
+        )
 
     chosen: list[Window] = []
     for window in sorted(windows, key=worth, reverse=True):
         if len(chosen) < PROBES and all(_shared(window, other) < 0.3 for other in chosen):
             chosen.append(window)
     return [_with_clearest(index.region(window, 0)) for window in chosen]
+
+
+def _overlaps(index: SceneIndex, frames: Sequence[int]) -> list[Window]:
+    """A window in the middle of what each of those frames shares with each other frame."""
+    half, windows = int(PROBE_PX * index.scene.pixel_size / 2), []
+    for frame in (index.frames[n] for n in frames):
+        for other in index.under(frame.extent):
+            both = frame.extent & other.extent
+            if other.index > frame.index and not both.is_empty:
+                x, y = (both.x0 + both.x1) // 2, (both.y0 + both.y1) // 2
+                windows.append(index.in_cells(Window(x, y, x, y).padded(half)))
+    return windows
 
 
 def _with_clearest(region: Region) -> Region:

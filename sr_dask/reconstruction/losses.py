@@ -14,7 +14,7 @@ OFFSET_PX = 1.4  # frame px: the scale of each frame's own smooth offset field
 SPREAD_PX = 1.8  # frame px over which the residual's variance is measured
 CHANCE = 1.5  # times the usual variance, which a local residual reaches by chance
 FOREIGN = 4.0  # times the image's own texture: past it an error is another scene, not a bad copy
-GAIN_PX = 2.0  # frame px over which a frame's local gain is measured
+GAIN_PX = 3.0  # frame px over which a frame's local gain is measured
 GAIN_DOUBT = 4.0  # noise variances of texture, at which half of that gain is believed
 LEAST_ERROR = 0.3  # noise variances. A frame that made the image alone fits it better than that
 SECOND_WEIGHT = 0.7
@@ -40,6 +40,8 @@ def despite_contrast(
     Fields gain and lose contrast with the season, so a frame's local gain is taken out with its
     offset. What is left is detail of its own.
     """
+    if view.pinned:
+        return residual, weight
     valid = (weight > 0).astype(np.float32)
     residual, known = (p - local_mean(p, valid, OFFSET_PX) for p in (residual, predicted))
     shared, energy = local_mean(np.stack([residual * known, known * known]), valid, GAIN_PX)

@@ -9,7 +9,7 @@ import numpy as np
 from sr_dask.imaging.blur import Psf
 from sr_dask.storage.records import Array
 
-AGREEING_SCATTER = 0.02  # share of the texture: simulated bursts lie below it, real stacks above
+AGREEING_SCATTER = 0.008  # share of the texture: simulated bursts lie below it, real stacks above
 LEAST_NOISE_SHARE = 0.01  # of the step between pixels: no model of the camera is better than this
 
 

@@ -9,15 +9,12 @@ from functools import partial
 import numpy as np
 
 from sr_dask.imaging.filters import enlarge, mix, reduce
-from sr_dask.reconstruction import losses
 from sr_dask.reconstruction.dates.change import Dated, Lasting, on_date
 from sr_dask.reconstruction.dates.looks import Look, Nearest
-from sr_dask.reconstruction.fusion import fuse
 from sr_dask.reconstruction.methods.map import MapMethod
 from sr_dask.reconstruction.views import Estimate, Tile, View, in_tile_px
 
 HALO_FRAME_PX = 4  # beyond that of the lasting ground
-SECOND_ITERATIONS = 12
 # Set on simulated series and on PROBA-V, so that about 95% of errors lie within two sigma.
 OWN_NOISE = 0.3  # noise variances: the date's frame sets the local level alone
 UNRESOLVED = 0.6  # of the energy of a change's fine detail, which one frame cannot place
@@ -43,8 +40,6 @@ class DatedMethod:
         looks = [replace(look, load=partial(self._rotated, look)) for look in looks]
         image, poll, data = method.solve_rotated(tile)
         variance = method.variance(tile, image, data)
-        data = fuse(tile, image, losses.despite_contrast)
-        image = method.improve(tile, image, data, SECOND_ITERATIONS)
         del data
         lasting = Lasting(tile, image, method.scatter)
         for day in days:

@@ -26,6 +26,7 @@ SAME_SIZE = 0.02  # by which a frame pixel may differ from the output's at scale
 LONE_FADE_PX = 2.0
 
 ITERATIONS = 24
+FIRST_ITERATIONS = 12  # before the frames are weighed again. More would fit their differences
 # The loss's leniency. Where frames differ only by noise, all misfit to the start is its own fault.
 LENIENCY, AGREEING_LENIENCY = 0.35, 1.0
 
@@ -34,7 +35,8 @@ LENIENCY, AGREEING_LENIENCY = 0.35, 1.0
 class MapMethod:
     """Minimises `sum(W * (frame - S H x)**2) / 2 + strength * prior(x)`.
 
-    W comes from each frame's misfit to what most frames agree on.
+    W comes from each frame's misfit to what most frames agree on, and if it `weighs_twice`,
+    then from its misfit to the first answer.
     It works on `rotation @ bands`, whose planes have the typical steps `detail`.
     If it `keeps_lone_frame`, ground that one frame sees at its own scale stays as that has it.
     """
@@ -46,6 +48,7 @@ class MapMethod:
     leniency: float = LENIENCY
     iterations: int = ITERATIONS
     correlation: float = 0.0
+    weighs_twice: bool = False
     keeps_lone_frame: bool = False
 
     @classmethod
@@ -57,6 +60,7 @@ class MapMethod:
             model.scatter,
             leniency,
             correlation=model.correlation,
+            weighs_twice=not model.frames_agree,
             keeps_lone_frame=keeps_lone_frame,
         )
 
@@ -78,7 +82,12 @@ class MapMethod:
 
     def solve_rotated(self, tile: Tile) -> tuple[np.ndarray, Poll, DataTerm]:
         poll = Poll.of(tile)
-        image, data = self.reconstruct(tile, poll.start)
+        first = replace(self, iterations=FIRST_ITERATIONS) if self.weighs_twice else self
+        image, data = first.reconstruct(tile, poll.start)
+        if self.weighs_twice:
+            del data  # two would double the memory for stencils
+            data = fuse(tile, image, losses.despite_contrast)
+            image = self.improve(tile, image, data, self.iterations)
         if self.keeps_lone_frame and abs(tile.pixel_size - 1) < SAME_SIZE:
             # With no finer grid and no second look, there is nothing to gain over the frame.
             overlap = smooth((poll.voters > 1).astype(np.float32), LONE_FADE_PX)

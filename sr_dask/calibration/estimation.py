@@ -20,6 +20,7 @@ MOST_NOISE_DROP = 4.0  # in one round
 # Of the flattest blocks' variance. Where frames conflict, the line through the others can end at
 # no noise at all, and the solver would then fit each frame's noise as detail.
 LEAST_FLAT_SHARE = 0.5
+CHANCE_SCATTER = 0.5  # noise variances by which one frame's estimate of its noise may fall short
 UNCONFIRMED_NOISE = 0.5  # share of one frame's apparent noise that is taken as such, not as texture
 STRENGTH_MARGIN = 1.5
 STRENGTH_RANGE = (0.5, 1.5)
@@ -64,8 +65,12 @@ def with_noise(
     noise = model.noise
     if ceiling is not None:
         noise = np.minimum(model.noise * np.sqrt(np.maximum(floors, MOST_NOISE_DROP**-2)), ceiling)
-    scatter = max(float(np.mean(floors * (model.noise / noise) ** 2)) - 1, 0), float(slopes.mean())
-    return replace(model.with_noise(noise), scatter=scatter)
+    units = (model.noise / noise) ** 2
+    beyond, share = max(float(np.mean(floors * units)) - 1, 0), float(slopes.mean())
+    if ceiling is not None:
+        # Probes on even ground show no slope. What is too much for noise is disagreement anyway.
+        share += max(beyond - CHANCE_SCATTER, 0) / (float(np.mean(texture) * units.mean()) + 1)
+    return replace(model.with_noise(noise), scatter=(beyond, share))
 
 
 def cautious(model: LayerModel, *, blur_is_given: bool) -> LayerModel:

@@ -91,16 +91,26 @@ class Placement:
 
 @dataclass(frozen=True)
 class FrameMap:
-    """The whole chain, from an array of a frame's pixels to a grid."""
+    """The whole chain, from an array of a frame's pixels to a grid.
+
+    `band_bend` follows `array_to_frame`, for a band that has a lens of its own.
+    """
 
     placement: Placement
     pin: Placement | None = None
     canvas_to_grid: np.ndarray = field(default_factory=lambda: np.eye(3))
     array_to_frame: np.ndarray = field(default_factory=lambda: np.eye(3))
     displacement: Mesh | None = None
+    band_bend: tuple[tuple[float, float], ...] | None = None
+
+    @property
+    def _band_lens(self) -> Placement:
+        return Placement(self.placement.shape, np.eye(3), bend=np.array(self.band_bend))
 
     def forward(self, xy: np.ndarray) -> np.ndarray:
         xy = project(self.array_to_frame, xy)
+        if self.band_bend:
+            xy = self._band_lens.to_plane(xy)
         if self.displacement is not None:
             xy = xy + self.displacement.at(xy)
         xy = self.placement.to_plane(xy)
@@ -112,6 +122,8 @@ class FrameMap:
         if self.displacement is not None:
             for _ in range(FIELD_INVERSE_STEPS):
                 xy = displaced - self.displacement.at(xy)
+        if self.band_bend:
+            xy = self._band_lens.from_plane(xy)
         return unproject(self.array_to_frame, xy)
 
     def pixel_size(self) -> float:

@@ -17,6 +17,7 @@ from sr_dask.archive.stack.headers import Header, frames_of, masks_of, read_head
 from sr_dask.archive.stack.store import (
     Copied,
     Stack,
+    StoredPixels,
     copy_source,
     create_stack,
     open_stack,
@@ -28,6 +29,7 @@ from sr_dask.errors import InputError
 from sr_dask.geometry.area import Area
 from sr_dask.pipeline.area import Groups, area_key, frames_in_area, stack_in_area
 from sr_dask.pipeline.lease import leased
+from sr_dask.pipeline.reconcile import Reconciler
 from sr_dask.pipeline.run import Run
 from sr_dask.pipeline.workspace import check_output, removed_if_refused
 from sr_dask.settings import Settings
@@ -102,8 +104,7 @@ def ingest(
         except InputError:
             (location / "headers").remove()  # a file out of reach may be back for the next run
             raise
-    stack = open_stack(location)
-    return replace(stack, pixels=inputs.in_place) if inputs.in_place else stack
+    return open_stack(location, inputs.in_place)
 
 
 def ingest_alone(inputs: Inputs, output: Location, settings: Settings, cluster: Cluster) -> None:
@@ -203,9 +204,11 @@ def _write_stack(inputs: Inputs, groups: Groups, location: Location, cluster: Cl
         )
     if skipped := [frame.name for frame in inside if frame.fault]:
         cluster.progress.say(f"Skipped as unreadable: {some_of(skipped, 20)}")
+    pixels = inputs.in_place or StoredPixels(location)
+    frames = Reconciler(pixels, location, location / "compared", cluster).frames(frames, records)
     seal_stack(location, frames, [*inputs.notes, *_gathered_notes(frames)])
-    ledger.remove()
-    (location / "headers").remove()
+    for spent in (ledger, location / "compared", location / "headers"):
+        spent.remove()
 
 
 def _pixel_count(frame: Frame) -> int:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from statistics import median
 
+from sr_dask.archive.frames.frame import COPY_OF
 from sr_dask.mosaic.summary import FrameFate
 from sr_dask.storage.text import some_of
 
@@ -28,8 +29,12 @@ def advise(
 ) -> list[str]:
     """A few warnings, however many frames there are. Residuals are those before any fields."""
     warnings, left_out = [], defaultdict(list)
+    if copies := [frame for frame in frames if (frame.reason or "").startswith(COPY_OF)]:
+        warnings.append(
+            f"{_subject(copies)} left out, since a copy of another frame holds nothing new."
+        )
     for frame in frames:
-        if not frame.placed:
+        if not (frame.placed or (frame.reason or "").startswith(COPY_OF)):
             left_out[(frame.reason or "").rstrip(".")].append(frame)
     for reason, own in left_out.items():
         remedies = (remedy for word, remedy in REMEDIES.items() if word in reason)

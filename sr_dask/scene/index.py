@@ -154,6 +154,7 @@ def index_scene(
         frame = stack.frames[k]
         array_to_frame = frame.layers[layer].grid.matrix @ zoom(reduction)
         to_grid = FrameMap(placed.placement, alignment.pin, canvas_to_grid, array_to_frame)
+        to_grid = replace(to_grid, band_bend=frame.layers[layer].bend)
         outline = Window.of(frame.shape).padded(int(reach) + 2).outline()
         extent = Window.around(replace(to_grid, array_to_frame=np.eye(3)).forward(outline)).padded(
             2

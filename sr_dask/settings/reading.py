@@ -56,6 +56,9 @@ class ReadingOptions(Options):
         "stored counts, or the product's reflectance or kelvin (default: counts, unless a file or "
         "a catalogue declares a scale)",
     )
+    kind: Literal["visible", "multispectral", "thermal"] | None = option(
+        "ingest", None, "the photographs to use, if they are of several kinds (default: commonest)"
+    )
     frames: str | None = option(
         "ingest",
         None,

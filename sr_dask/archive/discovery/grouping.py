@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from sr_dask.archive.discovery.netcdfs import netcdf_sources
+from sr_dask.archive.discovery.photographs import sort_photographs
 from sr_dask.archive.discovery.products import find_products, product_folder, product_sources
 from sr_dask.archive.frames.choices import Choices
 from sr_dask.archive.frames.dates import date_of
@@ -14,6 +16,7 @@ from sr_dask.archive.frames.masks import MaskFile, MaskRule, product_rule
 from sr_dask.archive.products.planet import is_planet_mask, planet_masks
 from sr_dask.archive.readers import READERS
 from sr_dask.archive.readers.arrays import ArrayFile
+from sr_dask.archive.readers.netcdf import NetcdfFile
 from sr_dask.archive.readers.raster import RasterFile
 from sr_dask.storage.location import Location, for_each
 
@@ -22,14 +25,25 @@ Sources = dict[Location, tuple[Given, ...]]
 
 
 def file_sources(
-    files: Sequence[Location], choices: Choices, mask: str | None, rule: MaskRule | None
-) -> Sources:
-    """The sources of the chosen dates. If `mask` names anything, a product's own mask is off."""
-    sources, rest = _products(files, choices, rule)
-    sources |= _single_files(rest, choices, rule, is_alone=len(files) == 1)
+    files: Sequence[Location],
+    choices: Choices,
+    mask: str | None,
+    rule: MaskRule | None,
+    kind: str | None,
+) -> tuple[Sources, tuple[str, ...]]:
+    """The sources of the chosen dates and `kind`, and notes on photographs of other kinds.
+
+    If `mask` names anything, a product's own mask is off.
+    """
+    cubes = [file for file in files if READERS.get(file.suffix) is NetcdfFile]
+    images = [file for file in files if READERS.get(file.suffix) is not NetcdfFile]
+    flight = sort_photographs(images, choices, kind)
+    sources, rest = _products(flight.others, choices, rule)
+    singles = _single_files(rest, choices, rule, is_alone=len(files) == 1)
+    sources |= _of_chosen_dates(singles | {f: (own,) for f, own in flight.shots.items()}, choices)
     if mask:
-        return {f: tuple(replace(g, mask=None) for g in own) for f, own in sources.items()}
-    return sources
+        sources = {f: tuple(replace(g, mask=None) for g in own) for f, own in sources.items()}
+    return sources | netcdf_sources(cubes, choices, mask, rule), flight.notes
 
 
 def _products(
@@ -60,8 +74,13 @@ def _single_files(
         if own := masks.get(file):
             mask = MaskFile(own, rule or product_rule(own.name) or MaskRule())
         sources[file] = (Given(source, file.name, str(file), mask),)
+    return sources
+
+
+def _of_chosen_dates(sources: Sources, choices: Choices) -> Sources:
     if choices.dates is None:
         return sources
+    files = list(sources)
     is_local = all(file.is_local for file in files)
     chosen = for_each(
         lambda f: _is_chosen(sources[f][0].source, f, choices), files, is_local=is_local

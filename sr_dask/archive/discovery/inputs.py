@@ -14,7 +14,9 @@ from sr_dask.archive.frames.given import Given
 from sr_dask.archive.frames.limits import check_count
 from sr_dask.archive.frames.masks import MaskFile, MaskRule, product_rule
 from sr_dask.archive.readers.cube import CubeFrames, CubePixels
+from sr_dask.archive.readers.netcdf import NetcdfFrames
 from sr_dask.archive.readers.scene import Scene
+from sr_dask.archive.readers.shot import Shot
 from sr_dask.archive.stack.store import Stack, open_stack
 from sr_dask.errors import InputError
 from sr_dask.settings import Settings, flag
@@ -45,7 +47,7 @@ class Inputs:
 
 
 def find_inputs(named: Sequence[Any], settings: Settings) -> Inputs:
-    """Resolve paths, URLs, arrays and STAC objects, in the order given. No image is opened."""
+    """Resolve paths, URLs, arrays and STAC objects, in the order given. No pixel is read."""
     are_paths, rule = _are_paths(named), MaskRule.asked(settings)
     masks, no_such_masks = _mask_files(settings.masks, rule)
     # --masks names files, or else a variable or an asset. Either way the product's own is off.
@@ -124,7 +126,9 @@ def _gathered(
     files += [mask.place for mask in masks]
     # A catalogue vouches for its remote assets, which need not answer one by one.
     watched = [file for file in files if file.is_local or not has_catalogue]
-    states = list(zip(map(str, watched), ask_each(Location.state, watched), strict=True))
+    distinct = list(dict.fromkeys(watched))
+    known = dict(zip(distinct, ask_each(Location.state, distinct), strict=True))
+    states = [(str(file), known[file]) for file in watched]
     others = [state for own in found for state in own.states]
     in_place, first = None, sources[0].source
     if isinstance(first, CubeFrames) and len(stores) == 1 and not files:
@@ -182,6 +186,7 @@ def _cube_mask(given: Given) -> bool:
 
 def _files_of(given: Given) -> list[Location]:
     source = given.source
-    files = [band.place for band in source.files] if isinstance(source, Scene) else []
+    files = [band.place for band in source.files] if isinstance(source, Scene | Shot) else []
+    files += [own.place for own in source.arrays] if isinstance(source, NetcdfFrames) else []
     places = [*files, getattr(source, "place", None), given.mask and given.mask.place]
     return [place for place in places if place]

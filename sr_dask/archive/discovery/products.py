@@ -86,6 +86,12 @@ def is_product_file(name: str) -> bool:
     return bool(_NAME.fullmatch(name)) and not name.startswith("MSK_")
 
 
+def band_in(name: str) -> str:
+    """The band or the mask in which a file's name ends, whatever its format, or nothing."""
+    parts = _NAME.fullmatch(f"{name.rpartition('.')[0]}.tif")
+    return parts["token"] if parts else ""
+
+
 def product_folder(file: Location) -> Location:
     folder = file.parent
     while PRODUCT_PART.fullmatch(folder.name):

@@ -64,7 +64,10 @@ def in_files(
     documents = compress(plain, ask_each(is_document, plain))
     catalogues = _in_items({own: list(read_items(own, read, query)) for own in documents}, wanted)
     images = [file for file in plain if file not in catalogues]
-    sources = file_sources(images, wanted.choices, wanted.mask, wanted.rule)
+    sources, notes = file_sources(
+        images, wanted.choices, wanted.mask, wanted.rule, wanted.settings.kind
+    )
+    yield Found((), notes=notes)
     for file in files:
         if file in stores:
             yield _in_zarr(file, wanted)

@@ -19,6 +19,7 @@ from sr_dask.storage.location import Location
 _XMP_FIELD = re.compile(
     r"""[\w-]+:(\w+)(?:\s*=\s*["']([^"']*)["']|>\s*(?:<rdf:Seq>\s*<rdf:li>)?([^<]+)<)"""
 )
+_GEO_KEYS = 34735
 _FORMATS: dict[bytes, Callable[..., Image.Image]] = {
     b"\xff\xd8": JpegImagePlugin.JpegImageFile,
     b"\x89P": PngImagePlugin.PngImageFile,
@@ -31,7 +32,8 @@ class Exif:
     """`orientation` is the EXIF code, 1 to 8. `gps` is longitude and latitude.
 
     `taken` is the time of the exposure, and `saved` that of the file's last change. `xmp` holds
-    the XMP packet's fields, without their namespaces.
+    the XMP packet's fields, without their namespaces. `shape` and `samples` are those of the stored
+    pixels, and a file that `is_map` is a GeoTIFF.
     """
 
     orientation: int = 1
@@ -40,13 +42,16 @@ class Exif:
     taken: str = ""
     saved: str = ""
     xmp: Mapping[str, str] = field(default_factory=dict)
+    shape: tuple[int, int] = (0, 0)
+    samples: int = 0
+    is_map: bool = False
 
 
 def read_exif(place: Location) -> Exif:
     """The file's EXIF. Damaged EXIF counts as none, since the pixels may well be sound."""
     with open_bytes(place) as file, warnings.catch_warnings(action="ignore"):
         try:
-            tags, packet = _tags(file)
+            tags, packet, (rows, columns, samples) = _tags(file)
             own, tag = tags.get_ifd(ExifTags.IFD.Exif), ExifTags.Base
             camera = tags.get(tag.Make), tags.get(tag.Model), own.get(tag.FocalLength)
             orientation, xmp = tags.get(tag.Orientation, 1), _xmp_fields(packet)
@@ -63,24 +68,30 @@ def read_exif(place: Location) -> Exif:
                 next(filter(None, map(moment, times)), ""),
                 moment(tags.get(tag.DateTime)),
                 xmp,
+                (rows, columns),
+                samples,
+                _GEO_KEYS in tags,
             )
         except Exception:  # Pillow raises many kinds on what it cannot parse
             return Exif()
 
 
-def _tags(file: IO[bytes]) -> tuple[Image.Exif, bytes | str]:
-    """The EXIF and the XMP packet."""
+def _tags(file: IO[bytes]) -> tuple[Image.Exif, bytes | str, tuple[int, int, int]]:
+    """The EXIF, the XMP packet, and the rows, columns and samples of the pixels."""
     start = file.read(2)
     file.seek(0)
     if start in (b"II", b"MM"):
         tags = Image.Exif()
         tags.load_from_fp(file)
-        return tags, tags.get(ExifTags.Base.XMLPacket, b"")
+        tag = ExifTags.Base
+        size = tags[tag.ImageLength], tags[tag.ImageWidth], tags.get(tag.SamplesPerPixel, 1)
+        return tags, tags.get(tag.XMLPacket, b""), size
     # `Image.open` refuses a large picture, lest it be decoded. Here it never is.
     image = _FORMATS.get(start, Image.open)(file)
     segments = [data for _, data in getattr(image, "applist", ()) if b"ns.adobe.com" in data[:32]]
+    packet = b"".join(segments) or image.info.get("xmp", b"")
     # Not its own `getexif`, which decodes a whole PNG in search of a late chunk.
-    return Image.Image.getexif(image), b"".join(segments) or image.info.get("xmp", b"")
+    return Image.Image.getexif(image), packet, (image.height, image.width, len(image.getbands()))
 
 
 def _xmp_fields(packet: Any) -> dict[str, str]:

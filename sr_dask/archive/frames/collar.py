@@ -62,7 +62,7 @@ def find_collar(
     is_placed: bool,
 ) -> Collar | None:
     """The collar of the part `within` a frame. A photograph's must be plain beyond doubt."""
-    values = (BLACK, WHITE) if declared is None else (declared,)
+    values: tuple[int, ...] = (BLACK, WHITE) if declared is None else (declared,)
     if not is_placed and declared is None:
         first = read(Window(within.x0, within.y0, within.x0 + 1, within.y0 + 1))
         values = tuple(value for value in values if _distance(first, value) <= FLAT)

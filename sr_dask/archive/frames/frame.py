@@ -14,6 +14,7 @@ from sr_dask.geometry.sensors import Rpc
 from sr_dask.storage.text import cause_of
 
 COLOURS = ("red", "green", "blue")
+COPY_OF = "it is a copy of "  # begins the `fault` of a frame that is sound, but holds nothing new
 
 
 class UnreadableError(InputError):
@@ -50,11 +51,15 @@ class Unit:
 
 @dataclass(frozen=True)
 class Layer:
-    """Bands that share a pixel grid. `grid` maps its pixels to those of the frame's first layer."""
+    """Bands that share a pixel grid. `grid` maps its pixels to those of the frame's first layer.
+
+    With a lens of its own, `bend` then moves them further, as that of a `Placement` does.
+    """
 
     bands: tuple[int, ...]
     grid: Grid
     dtype: str
+    bend: tuple[tuple[float, float], ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -119,6 +124,8 @@ class Frame:
     is_whole: bool = False  # no pixel is masked, so its mask need not be read
     cut: Cut | None = None
     rpc: Rpc | None = None  # for the pixels of the whole file, whatever the cut
+    has_lenses: bool = False  # each layer was taken through its own
+    is_partly_repeated: bool = False  # another frame holds some of the same take
     item: str = ""  # the address of the STAC item that it came from
     offset_evidence: OffsetEvidence | None = None  # until all the headers are known
 

@@ -13,7 +13,6 @@ from scipy.io import matlab
 
 from sr_dask.archive.cubes.layout import Cube, lay_out
 from sr_dask.archive.cubes.variables import Variable, guess_dims
-from sr_dask.archive.files.extras import library
 from sr_dask.archive.files.gdal import open_bytes
 from sr_dask.archive.frames.choices import Choices
 from sr_dask.archive.frames.dates import date_of
@@ -75,7 +74,8 @@ class ArrayFile:
             shapes = {name: shape for name, shape, kind in matlab.whosmat(file) if kind in _NUMBERS}
             name = self._only_stack(shapes)
             return matlab.loadmat(file, variable_names=[name])[name]
-        h5py = library("h5py", "mat", self.place)
+        import h5py
+
         with h5py.File(file, "r") as group:
             shapes = {
                 n: own.shape[::-1] for n, own in group.items() if isinstance(own, h5py.Dataset)

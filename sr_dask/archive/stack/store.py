@@ -1,21 +1,23 @@
 """The frame stack: every frame on its own pixel grid, in chunked Zarr.
 
 Each layer has `pixels<n>` (frame, band, y, x) and `valid<n>` (frame, y, x), as large as the
-largest frame. A smaller frame lies in the corner, and chunks beyond it are never written.
+largest frame. A smaller frame lies in the corner, and chunks beyond it are never written. Where
+frames may share a take, `repeated<n>` (frame, y, x) marks the pixels that another frame holds too.
 """
 
 from __future__ import annotations
 
+import hashlib
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Protocol
 
 import numpy as np
 
-from sr_dask.archive.frames.frame import Frame, InCube, Source, UnreadableError
+from sr_dask.archive.frames.frame import Block, Frame, InCube, Source, UnreadableError
 from sr_dask.archive.frames.masks import MaskFile
 from sr_dask.chunks import ChunkedArray, ensure_array
 from sr_dask.errors import InputError, SrDaskError
@@ -67,6 +69,27 @@ class StoredPixels:
 
 
 @dataclass(frozen=True)
+class _OncePixels:
+    """Without what a frame repeats of another."""
+
+    whole: Pixels
+    location: Location
+
+    @cached_property
+    def _marks(self) -> dict[int, ChunkedArray]:
+        return {}
+
+    def read(self, index: int, frame: Frame, layer: int, window: Window) -> np.ndarray:
+        values = self.whole.read(index, frame, layer, window)
+        if frame.fault or not frame.is_partly_repeated:
+            return values
+        if layer not in self._marks:
+            self._marks[layer] = marks_of(self.location, layer)
+        repeated = self._marks[layer].read([index], frame.in_store(layer, window))
+        return np.where(repeated, np.float32("nan"), values)
+
+
+@dataclass(frozen=True)
 class Stack:
     """The frames of a run, in input order. `notes` tells what the readers had to decide."""
 
@@ -78,12 +101,21 @@ class Stack:
 
 @dataclass(frozen=True)
 class Copied:
-    """What copying one frame found."""
+    """What copying one frame found. Equal frames share a `digest`, and a blank one has none."""
 
     usable_pixels: int = 0
     notes: tuple[str, ...] = ()
     fault: str = ""
     in_cube: InCube | None = None
+    digest: str = ""
+
+
+def _digested(before: str, block: Block) -> str:
+    """The digest of a frame's blocks up to this one."""
+    hashed = hashlib.sha1(f"{before}{block.window}".encode(), usedforsecurity=False)
+    hashed.update(np.ascontiguousarray(block.values).data)
+    hashed.update(np.packbits(block.valid).tobytes())
+    return hashed.hexdigest()
 
 
 @dataclass(frozen=True)
@@ -109,6 +141,25 @@ def create_stack(location: Location, frames: Sequence[Frame]) -> None:
             )
 
 
+def create_marks(location: Location, frames: Sequence[Frame], count: int) -> None:
+    """Make the arrays in which these frames, of the stack's `count`, can be marked as repeated."""
+    for n in range(len(frames[0].layers)):
+        windows = [frame.in_store(n, frame.layers[n].grid.window) for frame in frames]
+        shape = max(own.y1 for own in windows), max(own.x1 for own in windows)
+        ensure_array(
+            location / f"repeated{n}",
+            shape=(count, *shape),
+            chunks=(1, *(min(side, CHUNK_PX) for side in shape)),
+            dtype=bool,
+            fill_value=False,
+            dimension_names=("frame", f"row{n}", f"column{n}"),
+        )
+
+
+def marks_of(location: Location, layer: int) -> ChunkedArray:
+    return ChunkedArray.at(location / f"repeated{layer}")
+
+
 def block_size(frame: Frame) -> int:
     """The side of what is read from a source at a time, in whole chunks."""
     return CHUNK_PX * (4 if len(frame.band_names) <= 8 else 2 if len(frame.band_names) <= 32 else 1)
@@ -131,6 +182,7 @@ def copy_source(
     lacking = [sum(math.prod(layer.grid.shape) for layer in frame.layers) for frame in frames]
     usable, fault = [0] * len(frames), f"{frames[0].source} changed while it was read."
     notes: list[set[str]] = [set() for _ in frames]
+    digests, has_detail = [""] * len(frames), [False] * len(frames)
     parts = [frame.parts for frame in frames] if any(frame.cut for frame in frames) else None
     try:
         for block in source.blocks(block_size(frames[0]), parts):
@@ -143,12 +195,14 @@ def copy_source(
             usable[n] += int(valid.sum())
             lacking[n] -= valid.size
             notes[n].add(block.note)
+            digests[n] = _digested(digests[n], replace(block, valid=valid))
+            has_detail[n] = has_detail[n] or bool((block.values != block.values[:, :1, :1]).any())
     except UnreadableError as error:
         fault = str(error)
     return [
         Copied(fault=frame.fault or fault)
         if frame.fault or lacking[n]
-        else Copied(usable[n], tuple(sorted(notes[n] - {""})))
+        else Copied(usable[n], tuple(sorted(notes[n] - {""})), digest=digests[n] * has_detail[n])
         for n, frame in enumerate(frames)
     ]
 
@@ -165,14 +219,15 @@ def replace_stack(location: Location, draft: Location) -> None:
     """Put the whole stack `draft` in the place of the one at `location`."""
     write_stamp(location, Stamp("stack", fingerprints={"ingest": ""}))
     for name in location.children():
-        if re.fullmatch(r"(pixels|valid)\d+|copied|headers|frames\.json", name):
+        if re.fullmatch(r"(pixels|valid|repeated)\d+|copied|compared|headers|frames\.json", name):
             (location / name).remove()
     for name in sorted(draft.children(), key=lambda name: name == "zarr.json"):
         (draft / name).move(location / name)
     draft.remove()
 
 
-def open_stack(location: Location) -> Stack:
+def open_stack(location: Location, in_place: Pixels | None = None) -> Stack:
+    """With `in_place`, its pixels were not copied and lie there."""
     stamp = read_stamp(location)
     if stamp is None:
         raise InputError(f"{location} is no frame stack. Make one with sr-dask ingest.")
@@ -181,6 +236,7 @@ def open_stack(location: Location) -> Stack:
     if not stamp.complete:
         raise InputError(f"The stack {location} is unfinished. Run the same sr-dask ingest again.")
     manifest = (location / "frames.json").load(_Manifest)
-    return Stack(
-        manifest.frames, StoredPixels(location), stamp.fingerprints["ingest"], manifest.notes
-    )
+    pixels = in_place or StoredPixels(location)
+    if any(frame.is_partly_repeated for frame in manifest.frames):
+        pixels = _OncePixels(pixels, location)
+    return Stack(manifest.frames, pixels, stamp.fingerprints["ingest"], manifest.notes)

@@ -30,7 +30,8 @@ def test_alpha_internal_mask_nan_and_nodata_all_hide_the_same_pixels(tmp_path, r
     write(tmp_path / "nodata.tif", np.where(hidden, 7, values), nodata=7)
     write(tmp_path / "fill.tif", np.where(hidden, -10000, values.astype("int16")))
     write(tmp_path / "huge.tif", np.where(hidden, np.finfo(float).min, values))
-    np.testing.assert_array_equal(pixels(read(tmp_path)), [np.where(hidden, np.nan, values)] * 6)
+    each = [pixels(read(path))[0] for path in tmp_path.iterdir()]  # together they are copies
+    np.testing.assert_array_equal(each, [np.where(hidden, np.nan, values)] * 6)
     plain = write(tmp_path / "plain.tif", np.where(hidden, 7, values))
     np.testing.assert_array_equal(np.isnan(pixels(read(plain, nodata=7))[0, 0]), hidden)
 

@@ -1,0 +1,196 @@
+"""A flight's photographs: which are visible, thermal or multispectral, and which make a shot."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from sr_dask.archive.discovery.listing import natural_key
+from sr_dask.archive.discovery.products import is_product_file
+from sr_dask.archive.files.exif import Exif, read_exif
+from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.frame import UnreadableError
+from sr_dask.archive.frames.given import Given
+from sr_dask.archive.readers.raster import RasterFile
+from sr_dask.archive.readers.shot import Shot
+from sr_dask.errors import InputError
+from sr_dask.storage.location import Location, for_each
+from sr_dask.storage.text import some_of
+
+VISIBLE, MULTISPECTRAL, THERMAL = KINDS = "visible", "multispectral", "thermal"
+SUFFIXES = (".jpg", ".jpeg", ".tif", ".tiff", ".png")
+LOCAL_PROBES, REMOTE_PROBES = 200, 4  # of files named alike. If these are alike, so are the rest
+
+_COPY = r"(?P<copy> ?\(\d+\)| - Copy| copy)?"
+_CAMERA_NAMES = [
+    re.compile(rf"{pattern}{_COPY}\.tiff?", re.IGNORECASE)
+    for pattern in (
+        r"(?P<shot>.*IMG_\d{4})_(?P<band>[1-9]\d?)",  # MicaSense
+        r"IMG_\d{6}_\d{6}_(?P<shot>\d{4})_(?P<band>GRE|RED|REG|NIR)",  # Parrot Sequoia
+        r"DJI_(?:\d{14}_)?(?P<shot>\d{4}).*_MS_(?P<band>B|G|R|RE|NIR)",  # DJI Mavic 3M
+    )
+]
+_BAND_LAST = re.compile(rf"(?P<shot>.*?)[_-](?P<band>[a-z]+\d?){_COPY}\.\w+", re.IGNORECASE)
+_SHORT = {"b": "blue", "g": "green", "gre": "green", "r": "red", "re": "rededge", "reg": "rededge"}
+_SPECTRUM = ("coastal", "blue", "green", "red", "rededge", "nir", "pan", "panchro", "lwir")
+_THERMAL_NAME = re.compile(
+    r"^IRX_\d|^(DJI_|S\d{7}|\d{8}_\d{6}).*_R\.jpe?g$|\d_(T|IR|THRM)(_[^.]*| ?\(\d+\))?\.\w+$"
+    r"|(^|[\W_])thermal[\W_]",
+    re.IGNORECASE,
+)
+_THERMAL_SOURCE = re.compile(r"infrared|thermal|lwir|ir$", re.IGNORECASE)
+_THERMAL_SHAPES = {(512, 640), (256, 336), (256, 320)}  # which no visible camera has
+_FILTERED = re.compile(r"(^|[\W_])(RGN|OCN|NGB|NDVI|NIR)([\W_]|$)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class _Photo:
+    """A file that holds one `band` shares its `shot` with the others, and is `number` in it."""
+
+    kind: str
+    band: str = ""
+    shot: tuple[str, ...] = ()
+    number: int = 0
+
+
+@dataclass(frozen=True)
+class Flight:
+    """`shots` go by the first of their files. `others` are the files of the kind that are left."""
+
+    shots: dict[Location, Given]
+    others: list[Location]
+    notes: tuple[str, ...] = ()
+
+
+def sort_photographs(files: Sequence[Location], choices: Choices, kind: str | None) -> Flight:
+    """The files of that kind or else of the commonest, in which a shot counts once."""
+    photos = _examined([file for file in files if file.suffix in SUFFIXES])
+    shots = _shots({file: photo for file, photo in photos.items() if photo.band})
+    grouped = {file for shot in shots for file in shot.values()}
+    alone: dict[str, list[Location]] = {own: [] for own in KINDS}
+    for file in files:
+        if file not in grouped:
+            alone[photos[file].kind if file in photos else VISIBLE].append(file)
+    firsts = [next(iter(shot.values())) for shot in shots]
+    frames = alone | {MULTISPECTRAL: firsts + alone[MULTISPECTRAL]}
+    chosen = kind or max(KINDS, key=lambda own: len(frames[own]))
+    if kind and not frames[kind]:
+        present = [own for own in KINDS if frames[own]]
+        advice = f"Pass --kind {' or '.join(present)}" if present else "Leave --kind out"
+        raise InputError(f"No photograph among the inputs is {kind}. {advice}.")
+    notes = tuple(
+        f"{some_of(file.name for file in found)}: passed over, as {own} among {chosen} "
+        f"photographs. To use them instead, pass --kind {own}"
+        for own, found in frames.items()
+        if found and own != chosen and not kind
+    )
+    return Flight(_sources(shots, choices) if chosen == MULTISPECTRAL else {}, alone[chosen], notes)
+
+
+def _examined(files: Sequence[Location]) -> dict[Location, _Photo]:
+    """Of a long series only some are opened, unless they turn out to differ."""
+    series = defaultdict(list)
+    for file in files:
+        if file.is_local or _camera_name(file.name) or not is_product_file(file.name):
+            series[re.sub(r"\d+", "0", file.name), file.is_local].append(file)
+    probes = {key: _spread(own) for key, own in series.items()}
+    photos = _read([file for own in probes.values() for file in own])
+    for key, own in series.items():
+        first, *others = {photos[file] for file in probes[key]}
+        rest = [file for file in own if file not in photos]
+        photos |= _read(rest) if others or first.band else dict.fromkeys(rest, first)
+    return photos
+
+
+def _spread(files: Sequence[Location]) -> list[Location]:
+    """In pairs, since a dual camera's two kinds take turns."""
+    step = max(-(-2 * len(files) // (LOCAL_PROBES if files[0].is_local else REMOTE_PROBES)), 2)
+    return [file for n, file in enumerate(files) if n % step < 2]
+
+
+def _read(files: Sequence[Location]) -> dict[Location, _Photo]:
+    found = for_each(_photo, files, is_local=all(file.is_local for file in files))
+    return dict(zip(files, found, strict=True))
+
+
+def _camera_name(name: str) -> re.Match[str] | None:
+    return next(filter(None, (pattern.fullmatch(name) for pattern in _CAMERA_NAMES)), None)
+
+
+def _photo(file: Location) -> _Photo:
+    try:
+        exif = read_exif(file)
+    except UnreadableError:  # its reader will say so
+        exif = Exif()
+    if exif.is_map:
+        return _Photo(VISIBLE)
+    if exif.samples <= 1 and (photo := _band(file, exif)):
+        return photo
+    sources = (exif.xmp.get(key, "") for key in ("ImageSource", "CameraSource", "BandName"))
+    if (
+        _THERMAL_NAME.search(file.name)
+        or file.parent.name.lower() == THERMAL
+        or any(map(_THERMAL_SOURCE.match, sources))
+        or "TlinearGain" in exif.xmp
+        or (exif.camera and exif.shape in _THERMAL_SHAPES)
+    ):
+        return _Photo(THERMAL)
+    is_filtered = _FILTERED.search(exif.camera) or exif.xmp.get("ImageSource", "")[:3] == "MS_"
+    return _Photo(MULTISPECTRAL if is_filtered else VISIBLE)
+
+
+def _band(file: Location, exif: Exif) -> _Photo | None:
+    """By its XMP or its maker's way of naming, or by a band's name in that of a camera's file."""
+    named, said = _camera_name(file.name), exif.xmp.get("BandName", "")
+    if not (named or said) and (exif.camera or exif.gps):
+        last = _BAND_LAST.fullmatch(file.name)
+        named = last if last and last["band"].lower() in (*_SPECTRUM, *_SHORT) else None
+    if not (named or said):
+        return None
+    token = named["band"].lower() if named else ""
+    number = int(token) if token.isdecimal() else 0
+    band = re.sub(r"[\s_]", "", said).lower() or (f"band{number}" if number else token)
+    shot: tuple[str, ...] = (exif.xmp.get("CaptureId") or exif.xmp.get("CaptureUUID", ""),)
+    if named:
+        shot = (str(file.parent), named["shot"], named["copy"] or "")
+    is_thermal = _THERMAL_SOURCE.match(band)
+    return _Photo(THERMAL if is_thermal else MULTISPECTRAL, _SHORT.get(band, band), shot, number)
+
+
+def _shots(photos: dict[Location, _Photo]) -> list[dict[str, Location]]:
+    """Each shot's files by band. Where nothing else tells shots apart, their order does."""
+    numbers = defaultdict(set)  # two cameras on one mount may each call a band by the same name
+    for photo in photos.values():
+        numbers[photo.band].add(photo.number)
+    shots: dict[object, dict[str, Location]] = defaultdict(dict)
+    seen: Counter[object] = Counter()
+    for file, photo in sorted(photos.items(), key=lambda item: natural_key(item[0])):
+        band = photo.band + f"-{photo.number}" * (len(numbers[photo.band]) > 1)
+        shots[photo.shot, seen[photo.shot, band]][band] = file
+        seen[photo.shot, band] += 1
+
+    def rank(item: tuple[str, Location]) -> tuple[int, int]:
+        return photos[item[1]].number, (*_SPECTRUM, item[0]).index(item[0])
+
+    if len(numbers) < 2:
+        return []
+    return [dict(sorted(shot.items(), key=rank)) for shot in shots.values()]
+
+
+def _sources(shots: Sequence[dict[str, Location]], choices: Choices) -> dict[Location, Given]:
+    """All have the bands that were asked for, or else those that at least half as many have."""
+    if not shots:
+        return {}
+    counts = Counter(band for shot in sorted(shots, key=len, reverse=True) for band in shot)
+    bands = [band for band in counts if choices.bands or 2 * counts[band] >= max(counts.values())]
+    bands = [bands[n] for n in choices.band_indices(bands, str(next(iter(shots[0].values()))))]
+    sources, whole = {}, replace(choices, bands=None)
+    for shot in shots:
+        first, missing = next(iter(shot.values())), [band for band in bands if band not in shot]
+        fault = f"The shot of {first} has no file for {', '.join(missing)} (see --bands)."
+        files = tuple(RasterFile(shot[band], whole) for band in bands if band in shot)
+        source = Shot(first.name, str(first), tuple(bands), files, fault * bool(missing))
+        sources[first] = Given(source, first.name, str(first))
+    return sources

@@ -1,0 +1,76 @@
+"""Frames from NetCDF: one cube in a file, or in a file for each of its variables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sr_dask.archive.cubes.layout import lay_out
+from sr_dask.archive.cubes.netcdf import Contents, netcdf_contents
+from sr_dask.archive.cubes.slabs import forget_slabs
+from sr_dask.archive.cubes.variables import Variable, role_of
+from sr_dask.archive.frames.choices import Choices
+from sr_dask.archive.frames.frame import Block, Frame, Parts
+from sr_dask.archive.readers.cube import CubeFrames
+from sr_dask.storage.location import Location
+
+
+@dataclass(frozen=True)
+class NetcdfFile:
+    """`band` renames the file's only image, whose own name says less than the file's."""
+
+    place: Location
+    choices: Choices
+    band: str = ""
+
+    def frames(self) -> list[Frame]:
+        return self._whole().frames()
+
+    def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
+        return self._whole().blocks(size, parts)
+
+    def _whole(self) -> NetcdfFrames:
+        with merged((self,)) as contents:
+            return NetcdfFrames(lay_out(*contents, str(self.place), self.choices), (self,))
+
+
+class NetcdfFrames(CubeFrames):
+    """Some frames of a cube, whose `arrays` are the `NetcdfFile`s that hold it."""
+
+    def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
+        with merged(self.arrays) as (variables, _):
+            try:
+                yield from self.cube.blocks({n: v.array for n, v in variables.items()}, size, parts)
+            finally:
+                forget_slabs()
+
+
+def images_among(variables: Mapping[str, Variable]) -> list[str]:
+    """The variables that have two dimensions beside time, and are no coordinates or bounds."""
+    return [
+        name
+        for name, own in variables.items()
+        if sum(role_of(dim, variables) != "time" for dim in own.dims) > 1
+        and not name.endswith(("_bnds", "_bounds"))
+        and name.lower() not in ("lat", "lon", "latitude", "longitude")
+    ]
+
+
+@contextmanager
+def merged(files: tuple[NetcdfFile, ...]) -> Iterator[Contents]:
+    """The variables of all. Each keeps its own x and y, as its pixels may be of another size."""
+    variables: dict[str, Variable] = {}
+    attrs: dict[str, Any] = {}
+    with ExitStack() as stack:
+        for n, file in enumerate(files):
+            own, said = stack.enter_context(netcdf_contents(file.place))
+            dims = {dim for variable in own.values() for dim in variable.dims}
+            names = {dim: f"{dim}_{n}" for dim in dims if n and role_of(dim, own) in ("x", "y")}
+            names |= dict.fromkeys(images_among(own)[:1], file.band) if file.band else {}
+            for name, variable in own.items():
+                axes = tuple(names.get(dim, dim) for dim in variable.dims)
+                variables.setdefault(names.get(name, name), replace(variable, dims=axes))
+            attrs = said | attrs
+        yield variables, attrs

@@ -1,0 +1,69 @@
+"""One frame from a multispectral camera, which has a lens and a file for each band."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from sr_dask.archive.frames.frame import Block, Frame, Layer, Parts, UnreadableError
+from sr_dask.archive.readers.raster import RasterFile
+from sr_dask.geometry.grid import Grid
+
+
+@dataclass(frozen=True)
+class Shot:
+    """Each band is a layer. Until ingest has matched them, they are taken to see the same."""
+
+    name: str
+    source: str
+    band_names: tuple[str, ...]
+    files: tuple[RasterFile, ...]
+    fault: str = ""
+
+    def frames(self) -> list[Frame]:
+        singles = self._singles()
+        order = self._order(singles)
+        first, layers = singles[order[0]], []
+        for band in order:
+            (rows, columns), dtype = singles[band].shape, singles[band].layers[0].dtype
+            size = first.shape[1] / columns
+            terms = size, 0, 0, 0, size, (first.shape[0] - size * rows) / 2
+            layers.append(Layer((band,), Grid((rows, columns), terms), dtype))
+        frame = replace(
+            first,
+            name=self.name,
+            source=self.source,
+            band_names=self.band_names,
+            layers=tuple(layers),
+            scales=tuple((own.scales or (1.0,))[0] for own in singles),
+            offsets=tuple((own.offsets or (0.0,))[0] for own in singles),
+            units=None,
+            gps=next((own.gps for own in (first, *singles) if own.gps), None),
+            date=next((own.date for own in (first, *singles) if own.date), ""),
+            has_lenses=len(layers) > 1,
+        )
+        return [frame]
+
+    def date(self) -> str:
+        return self.frames()[0].date
+
+    def blocks(self, size: int, parts: Parts | None = None) -> Iterator[Block]:
+        for layer, band in enumerate(self._order(self._singles())):
+            for block in self.files[band].blocks(size, parts and [[parts[0][layer]]]):
+                yield replace(block, layer=layer)
+
+    def _singles(self) -> list[Frame]:
+        if self.fault:
+            raise UnreadableError(self.fault)
+        singles = [file.frames()[0] for file in self.files]
+        for single in singles:
+            if len(single.band_names) != 1:
+                raise UnreadableError(f"{single.source} is one band of a shot, but holds several.")
+        return singles
+
+    def _order(self, singles: list[Frame]) -> list[int]:
+        """The finest band leads. Among equals green does, which is like most of the others."""
+        return sorted(
+            range(len(singles)),
+            key=lambda n: (-max(singles[n].shape), self.band_names[n] != "green"),
+        )

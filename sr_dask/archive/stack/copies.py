@@ -1,0 +1,318 @@
+"""Frames that repeat another: a copy of a file, or one take in two overlapping granules.
+
+Their noise and aliasing are the original's. Taken for further looks, they would make the stack
+seem cleaner and sharper than it is.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal
+
+import cv2
+import numpy as np
+
+from sr_dask.archive.frames.frame import Frame
+from sr_dask.archive.stack.overlaps import in_other, middle_of, shared_window
+from sr_dask.archive.stack.store import CHUNK_PX, Copied, Pixels
+from sr_dask.chunks import ChunkedArray
+from sr_dask.geometry.earth import same_crs
+from sr_dask.geometry.grid import Window
+from sr_dask.geometry.mesh import Mesh
+from sr_dask.imaging.filters import band_pass, erode
+
+MOST_PARTNERS = 8  # a tile has that many neighbours
+RIM_PX = 4  # of a repeated part stay, so that no gap opens where the frames are moved
+SAMPLE_PX, WIDEST_SAMPLE_PX = 256, 2048
+LEAST_PIXELS = 256  # from which two pictures can be told to be one
+SAME_CORRELATION = 0.98
+SAME_SHIFT_PX, RESIZED_SHIFT_PX = 0.05, 0.25
+SAME_MOMENT_S, SAME_PASS_S = 60, 1800  # granules of a take; and less than an orbit
+
+_SATELLITE = re.compile(
+    r"(?:^|/)(?:(?:S|SENTINEL)(2[A-D])_|(L[COTEM]0\d)_L\w{3}_(\d{3})|HLS\.([LS]30)\."
+    r"|(T)\d\d[A-Z]{3}_\d{8}T)"
+)
+_CLOCK = re.compile(r"\d{7}[T-](\d\d)(\d\d)(\d\d)")
+_COPY_MARKS = re.compile(
+    r"^copy of |( ?\(\d+\)|[ _-]+(copy|edit(ed)?|small|resized)( ?\d+)?|~\d+)+$"
+)
+
+Likeness = Literal["named", "close", "equal"]
+"""What makes two frames' overlap one take: their names alone, or pixels so much alike."""
+
+
+@dataclass(frozen=True)
+class Suspect:
+    """A frame that may repeat some `others`, which have precedence."""
+
+    index: int
+    frame: Frame
+    others: tuple[tuple[int, Frame, Likeness], ...]
+
+
+@dataclass(frozen=True)
+class Repeat:
+    """So many usable `pixels` of a suspect are in the frame at the index `of`, or in others too."""
+
+    of: int = -1
+    pixels: int = 0
+
+
+def ranked(frames: Sequence[Frame], records: Sequence[Copied]) -> list[int]:
+    """The usable frames, the likeliest originals first: the largest, under the shortest name."""
+    usable = [k for k, frame in enumerate(frames) if not frame.fault and records[k].usable_pixels]
+    return sorted(usable, key=lambda k: (-records[k].usable_pixels, len(frames[k].name), k))
+
+
+def exact_copies(
+    frames: Sequence[Frame], records: Sequence[Copied], order: Sequence[int]
+) -> dict[int, int]:
+    """The original of each frame whose every pixel is another's, at the same place."""
+    found: dict[int, int] = {}
+    for first, *others in _groups(
+        order, lambda k: records[k].digest and (records[k].digest, frames[k].stated)
+    ):
+        found |= {k: first for k in others if _may_be_one(frames[k], frames[first])}
+    return found
+
+
+def resaved(frames: Sequence[Frame], order: Sequence[int]) -> list[Suspect]:
+    """Pictures that their names or their EXIF make out to be another, compressed or reduced."""
+
+    def exposure(k: int) -> Hashable:
+        frame = frames[k]
+        return frame.camera and "T" in frame.date and (frame.camera, frame.date, frame.gps)
+
+    def name(k: int) -> Hashable:
+        return "#" not in frames[k].name and (
+            _COPY_MARKS.sub("", _stem(frames[k])),
+            frames[k].stated,
+        )
+
+    partners: dict[int, dict[int, Likeness]] = defaultdict(dict)
+    for group in (*_groups(order, exposure), *_groups(order, name)):
+        for n, k in enumerate(group):
+            earlier = group[: min(n, MOST_PARTNERS)]
+            partners[k] |= {o: "close" for o in earlier if _may_be_resaved(frames[k], frames[o])}
+    return _suspects(frames, partners)
+
+
+def granules(frames: Sequence[Frame], order: Sequence[int]) -> list[Suspect]:
+    """Georeferenced frames that may share a take with others of their day."""
+    placed = [k for k in order if frames[k].stated and not frames[k].control]
+    partners: dict[int, dict[int, Likeness]] = defaultdict(dict)
+
+    def lattice(k: int) -> Hashable:
+        frame = frames[k]
+        assert frame.stated is not None
+        phase = np.linalg.solve(frame.stated.matrix, [0, 0, 1])[:2].round(3) % 1
+        terms = np.round([*phase, *frame.stated.matrix[:2, :2].ravel()], 9).tolist()
+        return frame.date[:10], frame.stated.crs, *terms
+
+    def satellite(k: int) -> Hashable:
+        return frames[k].date and (own := _satellite(frames[k])) and (frames[k].date[:10], own)
+
+    for group in (*_groups(placed, lattice), *_groups(placed, satellite)):
+        first = frames[group[0]]
+        if not first.date and all(frames[k].stated == first.stated for k in group):
+            continue  # only exact copies can be among them
+        middles = [in_other(np.array(frames[k].shape[::-1]) / 2, frames[k], first) for k in group]
+        places = np.array(middles)
+        for n, k in enumerate(group):
+            nearest = np.argsort(np.hypot(*(places[:n] - places[n]).T), kind="stable")
+            for other in (group[m] for m in sorted(nearest[:MOST_PARTNERS])):
+                if likeness := _likeness(frames[k], frames[other]):
+                    partners[k][other] = likeness
+    return _suspects(frames, partners)
+
+
+def _groups(order: Sequence[int], key: Callable[[int], Hashable]) -> list[list[int]]:
+    groups = defaultdict(list)
+    for k in order:
+        groups[key(k)].append(k)
+    return [group for own, group in groups.items() if own and len(group) > 1]
+
+
+def _suspects(
+    frames: Sequence[Frame], partners: Mapping[int, dict[int, Likeness]]
+) -> list[Suspect]:
+    return [
+        Suspect(k, frames[k], tuple((n, frames[n], how) for n, how in others.items()))
+        for k, others in sorted(partners.items())
+        if others
+    ]
+
+
+def _may_be_one(frame: Frame, other: Frame) -> bool:
+    """Ground may look the same on two dates, and a video may stand still."""
+    if frame.date and other.date and frame.date[:10] != other.date[:10]:
+        return False
+    is_moving = frame.source == other.source and not (frame.stated and frame.date)
+    return not is_moving
+
+
+def _stem(frame: Frame) -> str:
+    return frame.name.lower().rpartition(".")[0]
+
+
+def _may_be_resaved(frame: Frame, other: Frame) -> bool:
+    """The photographs of a burst share their second, but are numbered in one series."""
+    series = {re.sub(r"\d+", "0", _stem(own)) for own in (frame, other)}
+    is_burst = len(series) == 1 and _stem(frame) != _stem(other)
+    is_lossy = any(own.name.lower().endswith(("jpg", "jpeg", "webp")) for own in (frame, other))
+    return is_lossy and not is_burst and _may_be_one(frame, other)
+
+
+def _satellite(frame: Frame) -> tuple[str, ...]:
+    found = _SATELLITE.search(frame.name) or _SATELLITE.search(frame.source)
+    return found.groups("") if found else ()
+
+
+def _seconds_apart(frame: Frame, other: Frame) -> float | None:
+    """None unless both say at which time of their one day they were taken."""
+    seconds = []
+    for own in (frame, other):
+        if "T" in own.date:
+            clock = datetime.fromisoformat(own.date[:19]).timetuple()[3:6]
+        elif _satellite(own) and (named := _CLOCK.search(own.name)):
+            clock = int(named[1]), int(named[2]), int(named[3])
+        else:
+            return None
+        seconds.append(np.dot(clock, (3600, 60, 1)))
+    return float(abs(seconds[0] - seconds[1]))
+
+
+def _likeness(frame: Frame, other: Frame) -> Likeness | None:
+    if not _may_be_one(frame, other) or min(shared_window(frame, other).shape) <= 2 * RIM_PX:
+        return None
+    apart, is_aligned = _seconds_apart(frame, other), _offset(frame, other) is not None
+    if _satellite(frame) and _satellite(frame) == _satellite(other):
+        if apart is None:
+            return "close" if is_aligned else "named"
+        return "named" if apart < SAME_PASS_S else None
+    if (
+        apart is not None
+        and not (_satellite(frame) and _satellite(other))
+        and apart < SAME_MOMENT_S
+    ):
+        return "close" if is_aligned else None
+    return "equal" if is_aligned and frame.stated != other.stated else None
+
+
+def _offset(frame: Frame, other: Frame) -> tuple[int, int] | None:
+    """From one frame's pixels to the other's, if they lie on one lattice."""
+    assert frame.stated is not None and other.stated is not None
+    corners = Window.of(frame.shape).outline(1)
+    moves = in_other(corners, frame, other) - corners
+    x, y = moves[0].round().astype(int).tolist()
+    is_whole = same_crs(frame.stated.crs, other.stated.crs) and np.abs(moves - (x, y)).max() < 0.01
+    return (x, y) if is_whole else None
+
+
+def original_of(pixels: Pixels, suspect: Suspect) -> int | None:
+    """The index of the picture that a suspect was saved from, if it was."""
+    frame = suspect.frame
+    for index, other, _ in suspect.others:
+        factors = np.divide(other.shape, frame.shape)[::-1]
+        if abs(factors[0] / factors[1] - 1) > 0.02:
+            continue
+        side = int(min(SAMPLE_PX, WIDEST_SAMPLE_PX / factors.max()))
+        window = middle_of(Window.of(frame.shape), side)
+        wide = Window.around(window.outline(1) * factors).padded(4) & Window.of(other.shape)
+        own = pixels.read(suspect.index, frame, 0, window).mean(axis=0)
+        theirs = pixels.read(index, other, 0, wide).mean(axis=0)
+        is_resized = other.shape != frame.shape
+        if is_resized:
+            theirs = cv2.GaussianBlur(theirs, (0, 0), 0.35 * factors.max())
+        shift = (window.origin + 0.5) * factors - 0.5 - wide.origin
+        to_wide, flags = np.column_stack([np.diag(factors), shift]), cv2.WARP_INVERSE_MAP
+        theirs = cv2.warpAffine(theirs, to_wide, window.shape[::-1], flags=flags | cv2.INTER_LINEAR)
+        if _are_close(own, theirs, RESIZED_SHIFT_PX if is_resized else SAME_SHIFT_PX):
+            return index
+    return None
+
+
+def _are_close(first: np.ndarray, second: np.ndarray, shift_px: float) -> bool:
+    """Whether two planes show the same detail at the same place, whatever their contrast."""
+    valid = erode(np.isfinite(first + second), 2)
+    if valid.sum() < LEAST_PIXELS or min(valid.shape) < 2:
+        return False
+    a, b = band_pass(np.stack([first, second]), 1.0, 4.0)
+    terms = np.column_stack([plane[valid] for plane in (a, *np.gradient(a))]).astype(float)
+    target = b[valid].astype(float)
+    gain, *moves = np.linalg.lstsq(terms, target)[0]
+    norms = np.linalg.norm(terms[:, 0]) * np.linalg.norm(target)
+    is_alike = terms[:, 0] @ target > SAME_CORRELATION * norms
+    return bool(is_alike and np.hypot(*moves) < shift_px * gain)
+
+
+def mark_repeated(pixels: Pixels, suspect: Suspect, marks: Sequence[ChunkedArray]) -> Repeat:
+    """Mark, in an array for each layer, the suspect's pixels that another frame holds too."""
+    frame, count = suspect.frame, 0
+    others = [
+        (index, other)
+        for index, other, likeness in suspect.others
+        if likeness == "named" or _is_one_take(pixels, suspect, index, other, likeness)
+    ]
+    for layer, array in enumerate(marks if others else ()):
+        whole = frame.layers[layer].grid.window
+        shared = [shared_window(frame, other, layer) for _, other in others]
+        stored = frame.in_store(layer, whole)
+        for chunk in stored.split(2 * CHUNK_PX):
+            window = chunk.within(stored)
+            if all((window & own).is_empty for own in shared):
+                continue
+            wide = window.padded(RIM_PX) & whole
+            own = np.isfinite(pixels.read(suspect.index, frame, layer, wide)[0])
+            held = np.any([_held(pixels, *other, frame, layer, wide) for other in others], axis=0)
+            repeated = window.within(wide).take(own & erode(held | ~own, RIM_PX))
+            array.write([suspect.index], chunk, repeated)
+            count += int(repeated.sum())
+    return Repeat(others[0][0], count) if count else Repeat()
+
+
+def _held(
+    pixels: Pixels, index: int, other: Frame, frame: Frame, layer: int, window: Window
+) -> np.ndarray:
+    """Which pixels in a window of `frame` lie on usable ones of the other."""
+    mesh = Mesh.over(window, 64, lambda xy: in_other(xy, frame, other, layer))
+    x, y = np.floor(mesh.dense(window.shape)).astype(int)
+    theirs = Window(x.min(), y.min(), x.max() + 1, y.max() + 1) & other.layers[layer].grid.window
+    if theirs.is_empty:
+        return np.zeros(window.shape, bool)
+    valid = np.pad(np.isfinite(pixels.read(index, other, layer, theirs)[0]), 1)
+    rows, columns = theirs.shape
+    return valid[(y - theirs.y0).clip(-1, rows) + 1, (x - theirs.x0).clip(-1, columns) + 1]
+
+
+def _is_one_take(
+    pixels: Pixels, suspect: Suspect, index: int, other: Frame, likeness: Likeness
+) -> bool:
+    has_detail = False
+    for own, theirs in _overlap(pixels, suspect, index, other):
+        both = np.isfinite(own[0] + theirs[0])
+        if both.sum() < LEAST_PIXELS:
+            continue
+        if np.array_equal(own[:, both], theirs[:, both]):
+            has_detail |= bool(np.ptp(own[:, both], axis=1).any())
+        else:
+            return likeness == "close" and _are_close(own.mean(0), theirs.mean(0), SAME_SHIFT_PX)
+    return has_detail
+
+
+def _overlap(
+    pixels: Pixels, suspect: Suspect, index: int, other: Frame
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The same blocks of two frames on one lattice."""
+    offset = _offset(suspect.frame, other)
+    assert offset is not None
+    for window in shared_window(suspect.frame, other).blocks(CHUNK_PX):
+        yield (
+            pixels.read(suspect.index, suspect.frame, 0, window),
+            pixels.read(index, other, 0, window.moved(*offset)),
+        )

@@ -14,7 +14,8 @@ from sr_dask.cluster.access import UnreachedError, Witness
 from sr_dask.cluster.worker_setup import prepare_process
 from sr_dask.errors import SrDaskError
 from sr_dask.storage.location import Location
-from sr_dask.storage.retrying import retried
+from sr_dask.storage.retrying import UnavailableError, http_status, is_busy, retried
+from sr_dask.storage.text import without_secrets
 from sr_dask.storage.unforeseen import UnforeseenError
 from sr_dask.version import __version__
 
@@ -54,6 +55,10 @@ class Batch:
         except SrDaskError as error:
             return Failure(type(error), str(error))
         except Exception as error:
+            if http_status(error) and is_busy(error):
+                place = getattr(getattr(error, "request_info", None), "url", "A server")
+                outage = UnavailableError.of(without_secrets(str(place)), error)
+                return Failure(UnavailableError, str(outage))
             found = UnforeseenError.of(error, self.label)
             return Failure(SrDaskError, str(found), found.trace)
         return records

@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+import xarray as xr
 from PIL import Image
 
 from sr_dask import InputError, SrDaskError
@@ -61,6 +62,16 @@ def test_a_long_outage_skips_no_frame_and_the_same_command_goes_on(is_hit, serve
     run(urls, skip_unreadable=True, until="ingest")
     (manifest,) = tmp_path.glob("out.zarr/work/ingest-*/frames.json")
     assert manifest.read_text().count('"fault": ""') == 2
+
+
+def test_a_cube_rides_out_a_failure_and_names_an_outage(server, run):
+    cube = xr.Dataset({"a": (("time", "band", "y", "x"), FRAMES)})
+    cube.to_zarr(server.folder / "c.zarr", zarr_format=2)
+    once = {"/c.zarr/.zmetadata": 503, "/c.zarr/a/.zarray": 429}
+    server.fault = lambda request: 503 if "/a/0" in request.name else once.pop(request.name, None)
+    with pytest.raises(SrDaskError, match=r"c\.zarr/a/0\S* is not available.*HTTP 503"):
+        run(f"{server.url}/c.zarr", skip_unreadable=True, until="ingest")
+    assert not once
 
 
 def test_a_missing_or_forbidden_file_is_named_at_once(server, urls, tmp_path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -83,7 +84,9 @@ def open_api(landing: Mapping[str, Any], place: Location) -> Any:
 def search(api: Any, place: Location, query: Query) -> list[Record]:
     """The items of every page, oldest first, since an API's own order may change."""
     methods = {own.extra_fields.get("method", "GET") for own in api.get_links("search")}
-    with asking(place):
+    # Many APIs take a POST that they do not advertise. pystac-client would warn of it.
+    with asking(place), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The requested method")
         collections = query.collections or _only_collection(api, place)
         found: list[Record] = []
         for box in query.boxes or (None,):

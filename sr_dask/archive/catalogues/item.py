@@ -64,6 +64,13 @@ class Item:
         return when.isoformat()[:19] if when else ""
 
     @property
+    def cloud_cover(self) -> float:
+        """In percent; 0 if it does not say."""
+        with suppress(TypeError, ValueError):
+            return float(self.said.get("eo:cloud_cover", 0))
+        return 0.0
+
+    @property
     def product_name(self) -> str:
         return str(self.first_of(*_PRODUCT_NAMES) or self.id)
 

@@ -16,9 +16,10 @@ from sr_dask.archive.frames.masks import MaskRule
 from sr_dask.archive.products.metadata import OFFSET_BASELINE, OFFSET_DAY, metadata_in
 from sr_dask.archive.products.sensors import BANDS
 from sr_dask.archive.readers.scene import BandFile, Scene
+from sr_dask.errors import InputError
 from sr_dask.settings import Settings
 from sr_dask.storage.location import for_each, reaching
-from sr_dask.storage.text import some_of
+from sr_dask.storage.text import cause_of, some_of
 
 _METADATA = ("mtl.json", "mtl.txt", "mtl.xml", "mtl", "product_metadata", "product-metadata")
 
@@ -32,7 +33,7 @@ def item_sources(
     chosen = [item for item in items if once[item.key] is item and _is_chosen(item, settings)]
     chosen = [item for item in chosen if choices.has_date(item.date, item.id)]
     older = superseded(chosen)
-    offers = [Offer.of(item, mask, rule) for item in chosen if item not in older]
+    offers = [_offer(item, mask, rule) for item in chosen if item not in older]
     sources = for_each(
         lambda pair: _source(*pair, settings),
         list(zip(offers, paired(offers, choices), strict=True)) if offers else [],
@@ -46,11 +47,22 @@ def item_sources(
 
 
 def _is_chosen(item: Item, settings: Settings) -> bool:
-    cloud, most = item.said.get("eo:cloud_cover") or 0, settings.max_cloud
-    is_clear = most is None or cloud <= most
+    is_clear = settings.max_cloud is None or item.cloud_cover <= settings.max_cloud
     return is_clear and item.item.collection_id in (
         settings.collection or [item.item.collection_id]
     )
+
+
+def _offer(item: Item, mask: str | None, rule: MaskRule | None) -> Offer:
+    try:
+        return Offer.of(item, mask, rule)
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError, IndexError, KeyError) as error:
+        raise InputError(
+            f"{item.path} describes its bands in a way that STAC does not allow "
+            f"({cause_of(error)}). Correct the item, or leave it out."
+        ) from None
 
 
 def _source(offer: Offer, chosen: Chosen, settings: Settings) -> Given:

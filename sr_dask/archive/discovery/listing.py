@@ -16,6 +16,7 @@ from sr_dask.archive.readers import READERS
 from sr_dask.errors import InputError
 from sr_dask.storage.location import Location, for_each, reaching
 from sr_dask.storage.packed import kind_of
+from sr_dask.storage.retrying import http_status
 from sr_dask.storage.text import decoded, some_of
 
 Answer = TypeVar("Answer")
@@ -104,6 +105,8 @@ class Listing:
         else:
             found = [place] * (self._keep_missing and place.suffix in READERS)
             problem = f"{place}{where} does not exist."
+            if place.is_web and not found:
+                _check_allowed(place)
         if problem and not found:
             raise InputError(f"{problem} Check the path.")
         return found
@@ -180,6 +183,16 @@ class Listing:
     def note(self) -> tuple[str, ...]:
         text = f"{some_of(self.notes)}: passed over, as not of a kind with the frames"
         return (text,) if self.notes else ()
+
+
+def _check_allowed(place: Location) -> None:
+    try:
+        place.head()
+    except Exception as error:
+        if (status := http_status(error)) in (401, 403):
+            raise InputError(
+                f"{place} denies access (HTTP {status}). Check the address and your credentials."
+            ) from None
 
 
 def _archives(files: Sequence[Location], folders: Iterable[Location]) -> list[Location]:

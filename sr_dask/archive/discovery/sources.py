@@ -11,7 +11,7 @@ from sr_dask.archive.catalogues.api import Query
 from sr_dask.archive.catalogues.documents import held_items, is_document, read_items
 from sr_dask.archive.catalogues.item import Item
 from sr_dask.archive.catalogues.scenes import item_sources
-from sr_dask.archive.cubes.layout import lay_out
+from sr_dask.archive.cubes.layout import Cube, lay_out
 from sr_dask.archive.cubes.variables import held_variables, zarr_variables
 from sr_dask.archive.discovery.grouping import file_sources
 from sr_dask.archive.discovery.listing import ask_each
@@ -24,6 +24,7 @@ from sr_dask.errors import InputError
 from sr_dask.settings import Settings
 from sr_dask.storage.location import Location, reaching
 from sr_dask.storage.records import fingerprint
+from sr_dask.storage.retrying import persistent
 
 Key = TypeVar("Key")
 
@@ -101,15 +102,20 @@ def in_objects(objects: Sequence[Any], wanted: Wanted) -> Iterator[Found]:
         )
 
 
+@persistent
+def _zarr_cube(place: Location, wanted: Wanted) -> Cube:
+    try:
+        variables, attrs = zarr_variables(place)
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        raise UnreadableError.of(place, error) from None
+    return lay_out(variables, attrs, str(place), wanted.choices, wanted.mask, wanted.rule)
+
+
 def _in_zarr(place: Location, wanted: Wanted) -> Found:
     with reaching(place):
-        try:
-            variables, attrs = zarr_variables(place)
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError) as error:
-            raise UnreadableError.of(place, error) from None
-        cube = lay_out(variables, attrs, str(place), wanted.choices, wanted.mask, wanted.rule)
+        cube = _zarr_cube(place, wanted)
         version = fingerprint(place.tree_state())
     sources = [CubeFrames(one, ZarrArrays(place, version)) for one in cube.split()]
     return Found(

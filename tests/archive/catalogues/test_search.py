@@ -81,6 +81,14 @@ def test_a_search_goes_through_all_pages_and_filters(url, server, read):
     assert found(url, collection="scenes,radar", dates="2024-06", **box) == ["m6", "other"]
 
 
+def test_an_api_that_takes_no_post_is_searched_by_get(url, server, monkeypatch):
+    landing = server.document("/stac")
+    landing["links"][0]["method"], server.page_size = "GET", 9
+    monkeypatch.setattr(server, "document", {"/stac": landing}.get)
+    server.fault = lambda request: 405 if request.command == "POST" else None
+    assert len(found(url, collection="scenes")) == 6
+
+
 def test_an_area_across_the_antimeridian_is_searched_on_both_sides():
     boxes = api.Query.of(Settings.of({"aoi": "179.5,1,-179,2"})).boxes
     assert sorted(boxes) == [(-180, 1, -179, 2), (179.5, 1, 180, 2)]
@@ -138,6 +146,9 @@ def test_a_search_that_cannot_succeed_is_refused_with_the_way_out(url, server, m
             found(url, **options)
     with pytest.raises(InputError, match="--collection goes by what STAC items say"):
         found(server.folder / "m4/red.tif", collection="scenes")
+    server.fault = lambda request: 401
+    with pytest.raises(InputError, match=r"stac denies access \(HTTP 401"):
+        found(url, collection="scenes")
     server.fault = lambda request: 400 if "search" in request.name else None
     with pytest.raises(InputError, match="refuses the search with HTTP 400"):
         found(url, collection="scenes")

@@ -8,8 +8,10 @@ import rasterio
 
 from sr_dask import InputError
 from sr_dask.archive.frames.units import units_read
+from sr_dask.archive.stack.copies import RIM_PX
 from tests.archive.items import SCALED, SENTINEL, flat, item, saved
 from tests.archive.reading import PLACED, names, pixels, write
+from tests.scenes import ground, stated_at
 
 
 def values(stack, layer=0):
@@ -207,3 +209,36 @@ def test_the_latest_processing_of_a_take_is_kept(tmp_path, read):
     versions = [take("a", version="9"), take("b", version="10"), take("c", "2022-01-01")]
     assert names(read(saved(tmp_path, versions))) == ["b", "c"]
     assert names(read(saved(tmp_path, [take("a"), take("b")]))) == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    "named",
+    [
+        "S2A_33TW{}_20240610_0_L2A",
+        "S2A_T33TW{}_20240610T100031_L2A",
+        "S2A_MSIL2A_20240610T100031_R122_T33TW{}_20240610T170000",
+        "granule-{}",
+    ],
+)
+def test_the_overlap_of_two_granules_of_one_take_counts_once(named, tmp_path, read):
+    land = ground((24, 40))[0].astype("uint16") * 10
+
+    def granule(letter, x, when):
+        assets = {"red": land[:, x : x + 96] + (letter == "M") * np.uint16(3)}
+        return item(
+            tmp_path, named.format(letter), when, assets, to_map=stated_at(x, 0), **SENTINEL
+        )
+
+    items = [granule("L", 0, "2024-06-10T10:07:02Z"), granule("M", 64, "2024-06-10T10:07:16Z")]
+    usable = np.isfinite(pixels(read(saved(tmp_path, items)))).sum(axis=(1, 2, 3))
+    assert usable.tolist() == [96 * 96, 96 * (64 + RIM_PX)]
+
+
+def test_an_item_with_text_for_its_numbers_is_read_or_named(tmp_path, read):
+    cover = {"eo:cloud_cover": "50"}
+    items = [item(tmp_path, "a", "2020-01-01", {"red": flat(1)}, **cover)]
+    items += [item(tmp_path, "b", "2020-01-02", {"red": (flat(1), {"bands": [{"nodata": "x"}]})})]
+    with pytest.raises(InputError, match=r"items\.json#b describes its bands"):
+        read(saved(tmp_path, items))
+    with pytest.raises(InputError, match="No frame is left after --max-cloud"):
+        read(saved(tmp_path, items[:1]), max_cloud=20)

@@ -1,27 +1,79 @@
-"""Sharpen a Sentinel-2 time series that has a folder for each date.
+"""Sharpen each date of a Sentinel-2 series, and plot a field's vegetation index through time.
 
-    python workflows/sentinel2_series.py FOLDER OUT.zarr
+    python workflows/sentinel2_series.py FOLDER OUT.zarr [--field X0 Y0 X1 Y1]
 
-Every band that the dates share is used at its own resolution, under each date's cloud mask (CLM or
-SCL). The result has 5 m pixels, and the brightness of the average date.
+FOLDER has a folder for each date, with a file for each band. Every band is used at its own
+resolution, under that date's cloud mask (CLM or SCL). The result has 5 m pixels. OUT.png sets its
+NDVI beside that of the frames, which are read here without sr-dask: the two should agree.
 """
 
 import argparse
+import re
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from matplotlib.figure import Figure
+from rasterio.windows import from_bounds
 
 import sr_dask
+
+RED, INFRARED = "B0?4", "B8A"
+FIELD_M = 100  # the side of the default field, in the middle of the result
+
+
+def ndvi(red: np.ndarray, infrared: np.ndarray) -> np.ndarray:
+    return (infrared - red) / (infrared + red)
+
+
+def frame_mean(folder: str, band: str, field: list[float]) -> float:
+    files = sorted(Path(folder).rglob("*"))
+    path = next(file for file in files if re.search(rf"{band}(_\d0m)?\.(tif|jp2)$", file.name))
+    with rasterio.open(path) as file:
+        return float(file.read(1, window=from_bounds(*field, file.transform)).mean())
+
+
+def plot(result: sr_dask.Result, field: list[float], path: Path) -> None:
+    box = {"x": slice(field[0], field[2]), "y": slice(field[3], field[1])}
+    means = result.image.sel(box).mean(("y", "x"))
+    is_clear = (result.age.sel(box) == 0).all(("y", "x")).values
+    names, dates = result.image.long_name, result.image.time.values[is_clear]
+    bands = [
+        next(n for n, name in enumerate(names) if re.fullmatch(b, name)) for b in (RED, INFRARED)
+    ]
+    folders = {frame["date"][:10]: frame["source"] for frame in result.summary["frames"]}
+    frames = [
+        [frame_mean(folders[str(day)[:10]], b, field) for day in dates] for b in (RED, INFRARED)
+    ]
+    ours, theirs = ndvi(*means.values[is_clear][:, bands].T), ndvi(*np.array(frames))
+
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    axes = figure.add_subplot(ylabel="NDVI")
+    axes.plot(dates, theirs, "o", color="0.7", label="frames")
+    axes.plot(dates, ours, ".-", color="darkgreen", linewidth=0.7, label="sr-dask")
+    axes.legend()
+    figure.savefig(path)
+    most = np.abs(ours - theirs).max(initial=0)
+    print(f"{path}: on {len(dates)} clear dates, NDVI is within {most:.4f} of the frames'.")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", help="holds a folder for each date")
-    parser.add_argument("output", help="the result to write, OUT.zarr")
+    parser.add_argument("output", type=Path, help="the result to write, OUT.zarr")
+    parser.add_argument("--field", type=float, nargs=4, help="the box to plot, in the frames' CRS")
     parser.add_argument("--config", help="a settings file with further options")
     arguments = parser.parse_args()
     try:
-        sr_dask.run(arguments.folder, arguments.output, config=arguments.config, reference="mean")
-        print(sr_dask.info(arguments.output))
+        result = sr_dask.run(
+            arguments.folder, arguments.output, config=arguments.config, each_date=True
+        )
     except sr_dask.InputError as error:
         parser.exit(2, f"{error}\n")
+    print(sr_dask.info(arguments.output))
+    x, y = (20 * (float(result.image[axis].mean()) // 20) for axis in "xy")  # on the 20 m grid
+    field = arguments.field or [x, y, x + FIELD_M, y + FIELD_M]
+    plot(result, field, arguments.output.with_suffix(".png"))
 
 
 if __name__ == "__main__":

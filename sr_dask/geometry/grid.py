@@ -34,6 +34,12 @@ class Window:
         x1, y1 = np.ceil(points.max(axis=0) - slack)
         return cls(int(x0), int(y0), int(x1), int(y1))
 
+    @classmethod
+    def around_pixels(cls, chosen: np.ndarray) -> Window:
+        """The smallest window that holds the true pixels of a plane."""
+        x, y = (np.flatnonzero(chosen.any(axis=axis)).tolist() for axis in (0, 1))
+        return cls(x[0], y[0], x[-1] + 1, y[-1] + 1) if x else cls(0, 0, 0, 0)
+
     @property
     def shape(self) -> Shape:
         return max(self.y1 - self.y0, 0), max(self.x1 - self.x0, 0)

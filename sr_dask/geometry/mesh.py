@@ -45,6 +45,13 @@ class Mesh:
         nodes = self.nodes[:, box.y0 : box.y1 + 1, box.x0 : box.x1 + 1].copy()
         return Mesh(nodes, self.step, tuple(box.origin * self.step + self.origin))
 
+    def over_part(self, window: Window, less: np.ndarray | None = None) -> Mesh:
+        """The function on `window`, counted from its corner, with `less` taken from its values."""
+        part = self.around(window.outline(1))
+        if less is not None:
+            part.nodes[:] -= less[:, None, None]
+        return Mesh(part.nodes, self.step, tuple(part.origin - window.origin))
+
     def at(self, xy: np.ndarray) -> np.ndarray:
         """Values (..., channels) at points (..., 2)."""
         index = (xy.reshape(-1, 2) - self.origin) / self.step

@@ -69,15 +69,15 @@ class Poll:
         middle = extend(middle, voters > 0, FILL_PX)
         texture = (middle - smooth(middle, 1.0)) ** 2
         excess = smooth(spread**2 - ALIASING * texture, CONFLICT_PX) - CHANCE
-        return cls(_on_grid(middle, tile), np.maximum(excess, 0), voters)
+        return cls(on_grid(middle, tile), np.maximum(excess, 0), voters)
 
 
 def consensus(tile: Tile) -> np.ndarray:
     """The start of a `Poll` alone."""
-    return _on_grid(extend(*vote(tile), FILL_PX), tile)
+    return on_grid(extend(*vote(tile), FILL_PX), tile)
 
 
-def _on_grid(cells: np.ndarray, tile: Tile) -> np.ndarray:
+def on_grid(cells: np.ndarray, tile: Tile) -> np.ndarray:
     size = tile.shape[::-1]
     return np.stack([cv2.resize(plane, size, interpolation=cv2.INTER_CUBIC) for plane in cells])
 

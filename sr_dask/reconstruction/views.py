@@ -14,6 +14,8 @@ from sr_dask.imaging.blur import Blur
 from sr_dask.imaging.filters import extend
 from sr_dask.imaging.sampling import inside, interpolate, look_up
 
+CROP_PX = 3  # frame px kept around a crop, for interpolation
+
 
 @dataclass(frozen=True)
 class View:
@@ -60,6 +62,26 @@ class View:
             return interpolate(self.pixels, xy), np.ones(shape, bool)
         valid = self.weight > 0
         return interpolate(extend(self.pixels, valid, 2), xy), look_up(valid, xy)
+
+    def cropped(self, window: Window, *, rebased: bool = False) -> View | None:
+        """What it has under a window of whole cells. If `rebased`, that window is the new tile."""
+        extent = self.extent & window
+        if extent.is_empty:
+            return None
+        part, tile = extent.within(self.extent), window if rebased else Window(0, 0, 0, 0)
+        needed = np.moveaxis(self.from_tile.over_part(part).corners(part.shape), 0, -1)
+        box = Window.around(needed.clip(-1e8, 1e8)).padded(CROP_PX) & Window.of(self.weight.shape)
+        if box.is_empty:
+            return None
+        return replace(
+            self,
+            pixels=np.ascontiguousarray(box.take(self.pixels)),
+            weight=np.ascontiguousarray(box.take(self.weight)),
+            to_tile=self.to_tile.over_part(box, tile.origin),
+            extent=extent.within(tile),
+            from_tile=self.from_tile.over_part(part, box.origin),
+            priority=self.priority.over_part(part),
+        )
 
     def _sees_all(self) -> bool:
         corners = self.from_tile.corners(self.extent.shape)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
@@ -19,7 +20,8 @@ from sr_dask.scene.calendar import Calendar
 from sr_dask.scene.index import MOST_NODE_STEP_PX, Day, Region, SceneFrame, SceneIndex
 
 # Of a frame. With less of it clear, its brightness is too unsure to lend to what fills its holes.
-LEAST_CLEAR_SHARE = 0.3
+LEAST_USABLE_SHARE = 0.6
+RIM_PX = 4  # frame px beyond its edge, as dates of one place differ by that much in extent
 
 
 def dated(index: SceneIndex, calendar: Calendar) -> SceneIndex:
@@ -69,17 +71,19 @@ def own_brightness(
             break
         total, claimed = np.zeros((1 + 2 * bands, *core.shape), np.float32), first == gap
         for _, frame in group:
-            part = (frame.extent & core).within(core)
-            if (frame.extent & core).is_empty or not part.take(left).any():
+            window = frame.extent.padded(math.ceil(RIM_PX * region.scene.pixel_size)) & core
+            part, placed = window.within(core), frame.placed
+            lends = placed.links > 0 and placed.statistics.usable_share >= LEAST_USABLE_SHARE
+            if window.is_empty or not part.take(left).any():
                 continue
-            values = _undoing(region, frame, frame.extent & core)
-            inside = (values[:2] > 0).all(axis=0) & (values[:2] < 1).all(axis=0)
+            values = _undoing(region, frame, window)
             along = values[:2].clip(0, 1)
             weight = np.prod(along * (1 - along), axis=0) + np.float32(1e-6)
             part.take(total)[0] += weight
             part.take(total)[1:] += weight * values[2:]
-            if frame.placed.statistics.clear_share >= LEAST_CLEAR_SHARE:
-                part.take(claimed)[:] |= inside
+            if lends:
+                rim = RIM_PX / np.array(frame.frame.shape[::-1], np.float32)[:, None, None]
+                part.take(claimed)[:] |= (np.abs(values[:2] - along) < rim).all(axis=0)
         claimed &= left & (total[0] > 0)
         np.divide(total[1:], total[0], out=terms, where=claimed)
         left &= ~claimed

@@ -25,6 +25,7 @@ NODES_ALONG_FRAME = 32  # of a map that has no displacement field
 SMOOTH_STEP_PX = (4, MOST_NODE_STEP_PX)
 HARD_PIN_PRIORITY, PIN_PRIORITY = 1e4, 200.0  # of the reference, where other frames have about 1
 TOO_FEW_LINKS = 2  # of a frame, for its neighbours to outvote its cloud
+MOSTLY_USABLE = 0.75  # of a frame
 SATURATED_WEIGHT = 0.02  # a clipped pixel still beats none at all
 
 
@@ -39,7 +40,9 @@ def load_looks(region: Region) -> tuple[Tile, list[Look]]:
         extent = _extent(scene, frame, region.window)
         if frame.day and not extent.is_empty:
             load = partial(views.recent, frame)
-            looks.append(Look(frame.day.number, extent.within(region.window), load))
+            # What a mask leaves of a frame that matches no other is mostly cloud and shadow.
+            doubt = not frame.placed.links and frame.placed.statistics.usable_share < MOSTLY_USABLE
+            looks.append(Look(frame.day.number, extent.within(region.window), load, doubt))
     return Tile(region.window.shape, len(scene.mix), scene.pixel_size, scene.blurs, views), looks
 
 

@@ -12,7 +12,8 @@ from sr_dask.geometry.grid import Window
 from sr_dask.imaging.sampling import look_up
 from sr_dask.reconstruction.views import View
 
-PARTNERS = 6  # further dates at each place that may lend detail. Bounds the cost of a date
+PARTNERS = 4  # further dates at each place that may lend detail. Bounds the cost of a date
+BOX_CELLS = 4  # around what is wanted of a view, so that filters meet its mask and not its edge
 
 
 def distance(day: int, wanted: int) -> float:
@@ -26,11 +27,21 @@ def distance(day: int, wanted: int) -> float:
 
 @dataclass(frozen=True)
 class Look:
-    """A frame under `extent` of a tile, not yet read. `load` gives None if it shows nothing."""
+    """A frame under `extent` of a tile, not yet read. `load` gives None if it shows nothing.
+
+    If it `is_doubtful`, it stands in for another date only where nothing else can.
+    """
 
     day: int
     extent: Window
     load: Callable[[], View | None]
+    is_doubtful: bool = False
+
+    def within(self, window: Window) -> Look:
+        def load() -> View | None:
+            return view.cropped(window, rebased=True) if (view := self.load()) else None
+
+        return replace(self, extent=(self.extent & window).within(window), load=load)
 
 
 @dataclass(frozen=True)
@@ -44,16 +55,25 @@ class Nearest:
     looks: dict[float, list[Look]]
     first: np.ndarray
     last: np.ndarray
+    cell: int
 
     @classmethod
-    def to(cls, day: int, looks: Sequence[Look], coverage: np.ndarray, *, fills: bool) -> Nearest:
+    def to(
+        cls, day: int, looks: Sequence[Look], coverage: np.ndarray, cell: int, *, fills: bool
+    ) -> Nearest:
         """Unless it `fills`, days only order the frames, and no other speaks for `day`."""
         first, last = np.full((2, *coverage.shape), np.inf, np.float32)
         unread, dates = coverage.astype(np.int32), np.zeros(coverage.shape, np.uint8)
         kept: dict[float, list[Look]] = {}
-        nearest_first = sorted(looks, key=lambda look: distance(look.day, day))
-        for gap, group in groupby(nearest_first, lambda look: distance(look.day, day)):
-            wanted, seen = (dates <= PARTNERS) & (unread > 0), np.zeros(coverage.shape, bool)
+
+        def rank(look: Look) -> tuple[bool, float]:
+            return look.is_doubtful and look.day != day, distance(look.day, day)
+
+        for (is_last_resort, gap), group in groupby(sorted(looks, key=rank), rank):
+            wanted, seen = (
+                (dates <= PARTNERS * (not is_last_resort)) & (unread > 0),
+                np.zeros(coverage.shape, bool),
+            )
             if not wanted.any():
                 break
             for look in group:
@@ -67,7 +87,7 @@ class Nearest:
                 np.copyto(first, gap, where=seen & (dates == 0))
             np.copyto(last, gap, where=seen)
             dates += seen
-        return cls(kept, first, last)
+        return cls(kept, first, last, cell)
 
     def speakers(self) -> Iterator[View]:
         """Each masked to where it speaks."""
@@ -76,11 +96,23 @@ class Nearest:
     def partners(self, where: np.ndarray) -> Iterator[View]:
         return self._masked(lambda gap: where & (self.first < gap) & (gap <= self.last))
 
+    def within(self, window: Window) -> Nearest:
+        """For that window as a tile of its own."""
+        looks = {
+            gap: [look.within(window) for look in own if not (look.extent & window).is_empty]
+            for gap, own in self.looks.items()
+        }
+        return replace(
+            self, looks=looks, first=window.take(self.first), last=window.take(self.last)
+        )
+
     def _masked(self, chosen: Callable[[float], np.ndarray]) -> Iterator[View]:
         for gap, looks in self.looks.items():
             where = chosen(gap)
+            box = Window.around_pixels(where).padded(BOX_CELLS * self.cell).aligned(self.cell)
             for look in looks:
-                if look.extent.take(where).any() and (view := look.load()):
-                    if not where.all():
-                        view = replace(view, weight=view.weight * look_up(where, view.positions()))
+                view = look.load() if look.extent.take(where).any() else None
+                if view and where.all():
                     yield view
+                elif view and (view := view.cropped(box)):
+                    yield replace(view, weight=view.weight * look_up(where, view.positions()))

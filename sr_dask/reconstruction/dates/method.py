@@ -17,7 +17,7 @@ from sr_dask.reconstruction.views import Estimate, Tile, View, in_tile_px
 HALO_FRAME_PX = 4  # beyond that of the lasting ground
 # Set on simulated series and on PROBA-V, so that about 95% of errors lie within two sigma.
 OWN_NOISE = 0.3  # noise variances: the date's frame sets the local level alone
-UNRESOLVED = 0.6  # of the energy of a change's fine detail, which one frame cannot place
+UNRESOLVED = 0.5  # of the energy of a change's fine detail, which few frames cannot place
 HALF_STALE_DAYS = 15.0  # at which a look has drifted by half of what all dates differ by
 LEAST_STALE = 0.25  # even the next day has its own haze and sun
 
@@ -43,7 +43,7 @@ class DatedMethod:
         del data
         lasting = Lasting(tile, image, method.scatter)
         for day in days:
-            nearest = Nearest.to(day, looks, coverage, fills=self.fills)
+            nearest = Nearest.to(day, looks, coverage, tile.cell, fills=self.fills)
             dated = on_date(lasting, nearest)
             own = _variance(dated, variance, poll.conflict, _staleness(nearest.first, tile.cell))
             sigma = enlarge(np.sqrt(mix(method.rotation.T**2, own)), tile.shape)
@@ -63,5 +63,5 @@ def _variance(
     dated: Dated, lasting: np.ndarray, conflict: np.ndarray, staleness: np.ndarray
 ) -> np.ndarray:
     """On cells. Lasting detail that the date lacks is as unknown as what it has in its place."""
-    own = OWN_NOISE + UNRESOLVED * dated.energy / dated.frames
+    own = OWN_NOISE + UNRESOLVED * dated.energy
     return lasting * np.maximum(dated.share, 1) ** 2 + own + staleness * (lasting + conflict + 1)

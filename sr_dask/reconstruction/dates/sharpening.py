@@ -1,0 +1,129 @@
+"""Solving for a change where it has fine detail, from its date and from others that share it.
+
+Only those patches are solved, so a date of unchanged ground costs little.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from sr_dask.geometry.grid import Window
+from sr_dask.imaging.filters import enlarge, local_mean, mean_square, smooth
+from sr_dask.imaging.sampling import sample
+from sr_dask.reconstruction.dates.looks import Nearest
+from sr_dask.reconstruction.fusion import fuse
+from sr_dask.reconstruction.optimisers import accelerated_descent
+from sr_dask.reconstruction.priors import StructurePrior
+from sr_dask.reconstruction.views import Tile, View
+
+# Lengths are in frame pixels, and energies in variances of the noise.
+ACTIVITY_PX = 2.0  # a sigma wide enough that noise alone does not reach WORTH_SOLVING
+WORTH_SOLVING = (0.5, 1.0)  # the activity over which the solved change fades in
+WORTH_PARTNERS = 4.0
+MARGIN_PX = 8  # around a patch, so that its answer does not depend on where it is cut
+PATCH_COST_PX = 40  # the side of a square that takes as long as setting up a patch
+ITERATIONS = 12
+PRIOR_WEIGHT = 0.3  # for each frame pixel, over the root of the change's energy
+LEAST_ENERGY = 0.02
+GUIDE = 0.8  # of the lasting ground, whose edges steer the prior too
+OFFSET_PX, MISFIT_PX = 2.0, 1.5  # sigmas, of a partner's own offset and of its local misfit
+ALIKE = 0.5  # of its misfit to the lasting ground: with more to the date, a partner has no say
+ALIASING = 0.2  # of that misfit remains against the unsolved date, even if the two are the same
+OUTLIER = 8.0  # times the expected misfit, at which one of the date's own frames counts half
+
+
+@dataclass(frozen=True)
+class Change:
+    """`image` is on the tile's grid. On its cells, `energy` is that of its own fine detail, and
+    `activity` also counts the lasting detail that it took away."""
+
+    image: np.ndarray
+    energy: np.ndarray
+    activity: np.ndarray
+
+
+def sharpen(
+    change: Change,
+    base: np.ndarray,
+    tile: Tile,
+    nearest: Nearest,
+    blurred: Sequence[np.ndarray],
+    usual: float,
+) -> None:
+    """Improve the change to `base` in place.
+
+    `blurred` is the lasting ground under each blur, and `usual` the variance of frames about it.
+    """
+    size, (low, high) = tile.pixel_size, WORTH_SOLVING
+    activity = smooth(change.activity, ACTIVITY_PX * size / tile.cell)
+    fade, start = np.clip((activity - low) / (high - low), 0, 1), change.image.copy()
+    for cells, own in _patches(fade > 0, size / tile.cell):
+        window = cells.scaled(tile.cell)
+        planes = [cells.take(fade) * own, np.sqrt(cells.take(change.energy) + LEAST_ENERGY)]
+        weight, spread = enlarge(np.stack(planes), window.shape)
+        shared = cells.take(change.activity) > WORTH_PARTNERS
+        near = nearest.within(window)
+        views = chain(
+            (replace(view, pinned=True) for view in near.speakers()),
+            near.partners(shared.repeat(tile.cell, 0).repeat(tile.cell, 1)),
+        )
+        likeness = _Likeness([window.take(image).copy() for image in blurred], spread, usual)
+        before = window.take(start).copy()
+        patch = replace(tile, shape=window.shape, views=views)
+        after = _solved(patch, window.take(base), before, likeness)
+        window.take(change.image)[:] += weight * (after - before)
+
+
+def _patches(wanted: np.ndarray, unit: float) -> Iterator[tuple[Window, np.ndarray]]:
+    """Windows of cells, each with which of its cells are its own to solve."""
+    square = np.ones((2 * round(MARGIN_PX * unit) + 1,) * 2, np.uint8)
+    labels, _ = ndimage.label(cv2.dilate(wanted.astype(np.uint8), square))
+    windows = [Window(x.start, y.start, x.stop, y.stop) for y, x in ndimage.find_objects(labels)]
+    if sum(np.prod(w.shape) + (PATCH_COST_PX * unit) ** 2 for w in windows) > wanted.size:
+        windows, labels = [Window.around_pixels(labels > 0)], np.ones_like(labels)
+    for n, window in enumerate(windows, 1):
+        yield window, window.take(labels) == n
+
+
+def _solved(patch: Tile, base: np.ndarray, start: np.ndarray, loss: _Likeness) -> np.ndarray:
+    size, guide = patch.pixel_size, np.float32(GUIDE) * base
+    prior = StructurePrior(np.full(patch.bands, 1 / size, np.float32))
+    strength = (PRIOR_WEIGHT / size**2 / loss.spread)[:-1, :-1].copy()
+    return accelerated_descent(
+        start,
+        fuse(patch, base + start, loss),
+        lambda image: prior.linearise(image + guide, strength),
+        np.full(patch.bands, size**2),
+        ITERATIONS,
+    )
+
+
+@dataclass(frozen=True)
+class _Likeness:
+    """The loss. The date's own frames are pinned. Another counts where it is much more like
+    the date than like the lasting ground, which already holds what it knows of the rest."""
+
+    blurred: Sequence[np.ndarray]
+    spread: np.ndarray
+    usual: float
+
+    def __call__(
+        self, view: View, predicted: np.ndarray, residual: np.ndarray, weight: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        valid, xy = (weight > 0).astype(np.float32), view.positions()
+        if view.pinned:
+            error = local_mean(mean_square(residual), valid, MISFIT_PX) * weight
+            expected = 1 + sample(self.spread[None] ** 2, xy)[0]
+            return residual, weight / (1 + (error / (OUTLIER * expected)) ** 2)
+        before = view.pixels - sample(self.blurred[view.blur], xy)
+        before, residual = (r - local_mean(r, valid, OFFSET_PX) for r in (before, residual))
+        energies = np.stack([mean_square(before), mean_square(residual)])
+        away, error = local_mean(energies, valid, MISFIT_PX) * weight
+        gate = np.clip(2 - 2 * error / (ALIKE * away + 1e-6), 0, 1)
+        return residual, weight * gate / np.maximum(error - ALIASING * away, self.usual)

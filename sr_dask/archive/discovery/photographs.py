@@ -32,6 +32,7 @@ _CAMERA_NAMES = [
         r"DJI_(?:\d{14}_)?(?P<shot>\d{4}).*_MS_(?P<band>B|G|R|RE|NIR)",  # DJI Mavic 3M
     )
 ]
+_PHANTOM = re.compile(rf"(?P<shot>DJI_\d{{3}})(?P<band>[1-5]){_COPY}\.TIF")
 _BAND_LAST = re.compile(rf"(?P<shot>.*?)[_-](?P<band>[a-z]+\d?){_COPY}\.\w+", re.IGNORECASE)
 _SHORT = {"b": "blue", "g": "green", "gre": "green", "r": "red", "re": "rededge", "reg": "rededge"}
 _SPECTRUM = ("coastal", "blue", "green", "red", "rededge", "nir", "pan", "panchro", "lwir")
@@ -119,6 +120,13 @@ def _camera_name(name: str) -> re.Match[str] | None:
     return next(filter(None, (pattern.fullmatch(name) for pattern in _CAMERA_NAMES)), None)
 
 
+def _phantom_name(file: Location, exif: Exif) -> re.Match[str] | None:
+    """DJI's Phantom 4 Multispectral ends a band's name in 1 to 5, and the visible one's in 0."""
+    named = _PHANTOM.fullmatch(file.name)
+    is_so = named and ("FC6360" in exif.camera or (file.parent / f"{named['shot']}0.JPG").exists())
+    return named if is_so else None
+
+
 def _photo(file: Location) -> _Photo:
     try:
         exif = read_exif(file)
@@ -144,6 +152,8 @@ def _photo(file: Location) -> _Photo:
 def _band(file: Location, exif: Exif) -> _Photo | None:
     """By its XMP or its maker's way of naming, or by a band's name in that of a camera's file."""
     named, said = _camera_name(file.name), exif.xmp.get("BandName", "")
+    if not (named or said) and exif.shape not in _THERMAL_SHAPES:
+        named = _phantom_name(file, exif)
     if not (named or said) and (exif.camera or exif.gps):
         last = _BAND_LAST.fullmatch(file.name)
         named = last if last and last["band"].lower() in (*_SPECTRUM, *_SHORT) else None

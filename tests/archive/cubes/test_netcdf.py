@@ -1,13 +1,16 @@
 """NetCDF in both of its formats, in one file and in many."""
 
+import zipfile
+
 import h5py
 import numpy as np
 import pytest
+import rasterio.shutil
 import xarray as xr
 from pyproj import CRS
 
 from sr_dask import InputError
-from tests.archive.reading import noise, pixels
+from tests.archive.reading import PLACED, noise, pixels, write
 from tests.scenes import TO_MAP
 
 DAYS = np.datetime64("2020-06-01") + np.arange(4) * np.timedelta64(5, "D")
@@ -118,6 +121,28 @@ def test_bands_may_be_a_labelled_dimension_or_lie_in_a_group(tmp_path, read):
     modern(cube(), tmp_path / "b.nc", "science/grids")
     for name in ("a.nc", "b.nc"):
         np.testing.assert_array_equal(pixels(read(tmp_path / name, bands="red,nir")), VALUES)
+
+
+@pytest.mark.parametrize("form", ["NC", "NC4C", "NC4"])
+def test_what_the_netcdf_library_writes_lies_where_its_geotiff_does(tmp_path, read, form):
+    values = noise(2, 6, 8)  # bytes beyond 127, which the classic format marks as _Unsigned
+    source = write(tmp_path / "a.tif", values, **PLACED)
+    rasterio.shutil.copy(source, tmp_path / "a.nc", driver="netCDF", format=form)
+    stack = read(tmp_path / "a.nc")
+    np.testing.assert_array_equal(pixels(stack)[0], values[:, ::-1])  # GDAL writes south first
+    assert stack.frames[0].stated.transform * (0, 6) == TO_MAP * (0, 0)
+    assert CRS(stack.frames[0].stated.crs).to_epsg() == 32633
+
+
+@pytest.mark.parametrize("save", [classic, modern])
+def test_a_file_under_a_url_is_read_with_its_growing_time_axis(tmp_path, read, save):
+    dataset = cube().drop_vars("crs")  # SciPy would write a scalar over the second record
+    dataset.encoding["unlimited_dims"] = {"time"}
+    save(dataset, tmp_path / "a.nc")
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.write(tmp_path / "a.nc", "a.nc")
+    for name in (tmp_path / "a.nc", f"zip://a.nc::{tmp_path}/a.zip"):
+        np.testing.assert_array_equal(pixels(read(name, bands="red,nir")), VALUES)
 
 
 @pytest.mark.parametrize("save", [classic, modern])

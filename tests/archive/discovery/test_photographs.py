@@ -72,6 +72,15 @@ def test_a_shot_is_a_frame_with_all_its_bands_and_its_gps(tmp_path, read, camera
     assert pixels(read(tmp_path, bands="nir"))[:, 0, 0, 0].tolist() == [4, 104, 204]
 
 
+def test_a_phantoms_bands_that_lost_their_tags_are_known_by_their_numbers(tmp_path, read):
+    for n in (10, 11, 12, 13, 20, 21, 22, 23):
+        if n % 10:
+            write(tmp_path / f"DJI_00{n}.TIF", level(n))
+        else:
+            photograph(tmp_path / f"DJI_00{n}.JPG", colour(n))
+    assert pixels(read(tmp_path, kind="multispectral"), 2)[:, 0, 0, 0].tolist() == [13, 23]
+
+
 def test_a_shot_that_lacks_a_band_is_named(tmp_path, read):
     flight(tmp_path, "MicaSense")
     (tmp_path / "IMG_0001_4.tif").unlink()

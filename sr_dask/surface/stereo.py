@@ -14,14 +14,16 @@ import numpy as np
 from numba import njit
 
 from sr_dask.geometry.grid import Window
+from sr_dask.imaging.filters import smooth
 from sr_dask.surface.sweep import Texture, sweep
 
 BLOCK = 32  # cells
 HALO = 32
 MOST_STEPS = 192  # of height in one block, which bounds the memory
-STEP_PENALTY, JUMP_PENALTY = 0.12, 1.0  # for a change of one step, and of more, in correlation
+PENALTIES = (0.06, 0.2, 1.0)  # in evidence, for a change of one step, of two, and of more
+EVEN_STEPS, EVEN_CELLS = 0.7, 2.0  # sigmas within which heights are averaged
 MEMORY = 0.95  # of a path's costs, from one cell to the next: a fifth is left after the halo
-LEAST_CORRELATION = 0.1  # around a cell, below which its height is no measurement
+SPECK_CELLS, SPECK_STEPS = 150, 2  # a patch this small, and this far from all around it, is chance
 DIRECTIONS = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)])
 
 
@@ -42,17 +44,24 @@ def match_heights(
     for block, steps in ranges.items():
         found, own = sweep(textures, block, zoom, np.array(steps) * step_m), block.within(window)
         likeness[used : used + found.size] = found.ravel()
-        own.take(first)[:], own.take(count)[:] = steps.start, len(steps)
-        own.take(start)[:] = used + len(steps) * np.arange(found[..., 0].size).reshape(block.shape)
+        own.take(first)[:], own.take(count)[:] = steps.start, (tried := found.shape[-1])
+        own.take(start)[:] = used + tried * np.arange(found[..., 0].size).reshape(block.shape)
         used += found.size
-    total = np.zeros_like(likeness)
+    total = np.zeros(used, np.float32)
     for down, across in DIRECTIONS:
-        _add_paths(likeness, first, count, start, down, across, total)
+        _add_paths(likeness, first, count, start, down, across, PENALTIES, total)
     steps_up, agreement = _choose(likeness, total, first, count, start)
-    heights = cv2.medianBlur(steps_up, 5) * np.float32(step_m)
-    is_seen = np.isfinite(agreement)
-    around = cv2.GaussianBlur(np.nan_to_num(agreement), (0, 0), 3)
-    return np.where(is_seen & (around > LEAST_CORRELATION), heights, np.float32("nan"))
+    steps_up = cv2.medianBlur(steps_up, 5)
+    steps_up = cv2.bilateralFilter(steps_up, 7, EVEN_STEPS, EVEN_CELLS)
+    is_sound = np.isfinite(agreement) & (smooth(np.nan_to_num(agreement), 3.0) > 0)
+    return np.where(_without_specks(steps_up, is_sound), steps_up * np.float32(step_m), np.nan)
+
+
+def _without_specks(steps: np.ndarray, is_sound: np.ndarray) -> np.ndarray:
+    none = np.iinfo(np.int16).min
+    whole = (np.round(steps) - np.round(np.median(steps))).clip(none + 1, -none - 1)
+    whole = np.where(is_sound, whole, none).astype(np.int16)
+    return np.asarray(cv2.filterSpeckles(whole, none, SPECK_CELLS, SPECK_STEPS)[0] != none)
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz"})
@@ -63,29 +72,32 @@ def _add_paths(
     start: np.ndarray,
     down: int,
     across: int,
+    penalties: tuple[float, float, float],
     total: np.ndarray,
 ) -> None:
     """Add the least cost of reaching each cell and height along one direction."""
     (rows, columns), most = first.shape, count.max()
-    step, jump, memory = np.float32(STEP_PENALTY), np.float32(JUMP_PENALTY), np.float32(MEMORY)
+    step, stride = np.float32(penalties[0]), np.float32(penalties[1])
+    jump, memory = np.float32(penalties[2]), np.float32(MEMORY)
     costs, least = np.empty((2, columns, most), np.float32), np.empty((2, columns), np.float32)
-    before = np.empty(most + 2, np.float32)
+    before = np.empty(most + 4, np.float32)
     for n in range(rows):
         i = n if down >= 0 else rows - 1 - n
         for m in range(columns):
             j = m if across >= 0 else columns - 1 - m
             steps, y, x = count[i, j], i - down, j - across
-            before[: steps + 2] = 0
+            before[: steps + 4] = 0
             if 0 <= y < rows and 0 <= x < columns:
-                before[: steps + 2] = jump
-                shift, last, floor = first[i, j] - first[y, x] - 1, costs[y % 2, x], least[y % 2, x]
-                low, high = max(-shift, 0), min(count[y, x] - shift, steps + 2)
+                before[: steps + 4] = jump
+                shift, last, floor = first[i, j] - first[y, x] - 2, costs[y % 2, x], least[y % 2, x]
+                low, high = max(-shift, 0), min(count[y, x] - shift, steps + 4)
                 source, target = last[low + shift :], before[low:]
                 for k in range(high - low):
                     target[k] = min(source[k] - floor, jump)
             own, sums, now = likeness[start[i, j] :], total[start[i, j] :], costs[i % 2, j]
             for k in range(steps):
-                reached = min(before[k + 1], min(before[k], before[k + 2]) + step)
+                reached = min(before[k + 2], min(before[k + 1], before[k + 3]) + step)
+                reached = min(reached, min(before[k], before[k + 4]) + stride)
                 now[k] = memory * reached - (own[k] if own[k] == own[k] else np.float32(0))
                 sums[k] += now[k]
             lowest = now[0]
@@ -98,9 +110,9 @@ def _add_paths(
 def _choose(
     likeness: np.ndarray, total: np.ndarray, first: np.ndarray, count: np.ndarray, start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's best height in steps, and the views' correlation there.
+    """Each cell's best height in steps, and the evidence for it.
 
-    The part of a step comes from the correlation alone: the paths' costs cling to whole steps.
+    The part of a step comes from the evidence alone: the paths' costs cling to whole steps.
     """
     steps, agreement = np.empty(first.shape, np.float32), np.empty(first.shape, np.float32)
     for i in range(first.shape[0]):

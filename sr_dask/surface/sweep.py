@@ -17,6 +17,8 @@ CONTRAST_PX = 3.0
 LEAST_CONTRAST = 0.5  # noise sigmas. Fainter texture is not raised to unit contrast
 TEXTURE_REACH_PX = 16
 QUIET = 0.3  # of a view's usual energy: it keeps a window with none from correlating by chance
+CHANCE = 0.35  # the correlation of two views that the best of many wrong heights reaches
+FULL_VIEWS = 16.0  # from which more add no weight against the smoothness of the surface
 MARGIN = 4  # cells around a block that its windows reach
 
 
@@ -42,28 +44,58 @@ def detail_of(grey: np.ndarray, noise: float, coarser: float = 1.0) -> np.ndarra
 def sweep(
     textures: Sequence[Texture], block: Window, zoom: float, heights: np.ndarray
 ) -> np.ndarray:
-    """The views' mean pairwise correlation (rows, columns, heights) around each cell of `block`.
+    """The evidence (rows, columns, heights) for each height around each cell of `block`.
 
-    It is NaN where fewer than two views see the place. `zoom` is the cells to a canvas pixel.
+    That is the views' mean pairwise correlation, less what chance gives so many views, and scaled
+    to their number. It is NaN where fewer than two see the place. `zoom` is the cells to a canvas
+    pixel.
     """
     wide = block.padded(MARGIN)
     corners = np.empty((len(heights), 4, 3))
     corners[..., :2], corners[..., 2] = wide.outline(1) / zoom, heights[:, None]
+    places = [(t.detail, t.camera.project(corners) / t.reduction - t.origin) for t in textures]
+    places = [(detail, xy) for detail, xy in places if _reaches(xy, detail.shape)]
+    if len(places) < 2:
+        return np.full((*block.shape, 1), np.nan, np.float32)
     sums = np.zeros((3, len(heights), *wide.shape), np.float32)
-    for texture in textures:
-        xy = texture.camera.project(corners) / texture.reduction - texture.origin
-        _add_view(texture.detail, xy.astype(np.float32), sums)
-    total, squares, count = sums
-    paired = count > 1
+    for detail, xy in places:
+        _add_view(detail, xy.astype(np.float32), sums)
     # Few views give few pairs, and need a wider window for as many products.
-    sigma = float(np.clip(2.4 * max(count.max(), 2) ** -0.5, 1.0, MARGIN / 2.5))
-    products, energy = smooth(
-        np.stack([(total**2 - squares) / np.maximum(count - 1, 1), squares + QUIET * count])
-        / np.maximum(count, 1),
-        sigma,
-    )
-    correlation = np.where(paired, (1 + QUIET) * products / (energy + 1e-6), np.float32("nan"))
-    return np.moveaxis(block.within(wide).take(correlation), 0, -1)
+    sigma = float(np.clip(2.4 * max(sums[2].max(), 2) ** -0.5, 1.0, MARGIN / 2.5))
+    _to_products(sums)
+    return _evidence(smooth(sums[:2], sigma), sums[2], CHANCE, FULL_VIEWS)
+
+
+def _reaches(xy: np.ndarray, shape: tuple[int, ...]) -> bool:
+    low, high = np.fmin.reduce(xy, axis=(0, 1)), np.fmax.reduce(xy, axis=(0, 1))
+    return bool((high > 0).all() and (low < shape[::-1]).all())
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _to_products(sums: np.ndarray) -> None:
+    """From the views' sum and sum of squares, to their mean pairwise product and mean energy."""
+    total, squares, count = sums[0].ravel(), sums[1].ravel(), sums[2].ravel()
+    one = np.float32(1)
+    for n in range(len(total)):
+        views = max(count[n], one)
+        total[n] = (total[n] * total[n] - squares[n]) / (max(views - one, one) * views)
+        squares[n] = squares[n] / views + np.float32(QUIET)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _evidence(means: np.ndarray, count: np.ndarray, chance: float, full: float) -> np.ndarray:
+    planes, rows, columns = count.shape
+    out = np.empty((rows - 2 * MARGIN, columns - 2 * MARGIN, planes), np.float32)
+    others = np.maximum(np.arange(count.max() + 1) - 1, 1)
+    floor, weight = chance / np.sqrt(others), np.sqrt(np.minimum(others / (full - 1), 1))
+    floor[:2] = np.nan
+    for k in range(planes):
+        for i in range(MARGIN, rows - MARGIN):
+            for j in range(MARGIN, columns - MARGIN):
+                correlation = np.float32(1 + QUIET) * means[0, k, i, j] / means[1, k, i, j]
+                views = int(count[k, i, j])
+                out[i - MARGIN, j - MARGIN, k] = (correlation - floor[views]) * weight[views]
+    return out
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
@@ -71,8 +103,9 @@ def _add_view(image: np.ndarray, corners: np.ndarray, sums: np.ndarray) -> None:
     """Over a block, a view's map is bilinear between the corners, which go round clockwise."""
     (height, width), (_, planes, rows, columns) = image.shape, sums.shape
     flat, half, one = image.reshape(-1), np.float32(0.5), np.float32(1)
-    corner, u, v = np.empty(columns, np.int32), *np.empty((2, columns), np.float32)
-    right, bottom, values = np.float32(width - 1), np.float32(height - 1), np.empty_like(u)
+    corner, u = np.empty(columns, np.int32), np.empty(columns, np.float32)
+    v, values = np.empty_like(u), np.empty_like(u)
+    right, bottom = np.float32(width - 1), np.float32(height - 1)
     for n in range(planes if min(height, width) > 1 else 0):
         for i in range(rows):
             down = np.float32((i + 0.5) / rows)

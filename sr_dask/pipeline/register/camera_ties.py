@@ -27,7 +27,7 @@ MOST_MATCHES = 200  # of a pair
 WINDOW = 256  # cells along a side, in which corners are followed
 WINDOWS_ALONG_FRAME = 4
 LOOKS_A_FRAME = 400
-SPACING = (12, 64)  # cells between ties
+SPACING = (16, 64)  # cells between ties
 GROUP, LEADERS = 20, 2  # frames that are followed together, and those in every group of a window
 FAR = -1e6  # pixels: where a ray that meets no ground lands
 
@@ -119,13 +119,13 @@ def follow(
         for xy in shown.values()
         for square in Window.around(xy).aligned(stride).split(stride)
     }
-    jobs = []
+    whole, jobs = Window.around(np.vstack(list(shown.values()))), []
     for y, x in sorted(squares):
         core = Window(x, y, x + WINDOW, y + WINDOW)
         seeing = frames[
             np.sort(tree.query(shapely.Polygon(core.outline(1)), "intersects"))
         ].tolist()
-        window = core.padded(RIM_PX)
+        window = (core & whole).padded(RIM_PX)
         near = ground.near(window.outline(1) / zoom)
         for start in range(LEADERS, max(len(seeing), LEADERS + 1), GROUP) if seeing[1:] else ():
             group = seeing[:LEADERS] + seeing[start : start + GROUP]

@@ -28,7 +28,7 @@ MOST_VIEWS = 20  # of one tile. More add little
 STEP_CELLS = 0.7  # of parallax between a typical pair of views, for one step of height
 TOP_STEPS = 96  # that the coarsest level should need for the ground's range
 LEAST_FRAME_CELLS = 64  # along a frame's side, at that level
-BEYOND_TIES = (0.5, 12)  # it searches this share of the ties' range beyond it, and so many steps
+BEYOND_TIES = (0.5, 6)  # it searches this share of the ties' range beyond it, and so many steps
 BEYOND_COARSE = 4  # steps beyond the range of the level before
 NEAR_CELLS = 8  # around a block, whose coarser heights it may turn out to have
 
@@ -132,13 +132,18 @@ def _match(job: _Job) -> Surveyed:
     if len(textures) > 1:
         found = stereo.match_heights(textures, wide, level.zoom, job.step_m, ranges)
     core, prior = job.cells.within(wide), wide.within(wide.padded(NEAR_CELLS)).take(prior)
+    if job.coarser is None:  # beside the overlap, any height that brings a cell into it would win
+        found[~_paired(level.sights(job.cameras, wide, prior))] = np.nan
     heights = core.take(voids.blended(found, prior))
     sights = level.sights(job.cameras, job.cells, heights)
-    paired = np.sum(list(sights.values()), axis=0) > 1
     measured = core.take(np.isfinite(found))
-    is_shown = measured | paired.repeat(STRIDE, 0).repeat(STRIDE, 1)
+    is_shown = measured | _paired(sights)
     level.write(job.cells, heights, np.where(is_shown, heights, np.float32("nan")))
     return surveyed(level, job.cells, sights, heights, measured)
+
+
+def _paired(sights: Mapping[int, np.ndarray]) -> np.ndarray:
+    return np.asarray(np.sum(list(sights.values()), axis=0) > 1).repeat(STRIDE, 0).repeat(STRIDE, 1)
 
 
 def _expected(job: _Job, cells: Window) -> np.ndarray:

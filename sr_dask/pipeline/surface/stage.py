@@ -26,7 +26,7 @@ from sr_dask.surface.model import RECORD, Ground, Surface
 MOST_REACH = 512  # cells from a tile, within which whatever hides it is found
 MARGIN_PX = 8  # frame px around a frame's rough extent
 NOTABLE = 0.02  # of the frames' ground, from which a gap in the heights is worth a warning
-POORLY_MATCHED = 0.5
+POORLY_MATCHED = 0.25  # the same, of heights that had to be guessed
 
 
 def with_surface(

@@ -72,12 +72,12 @@ def fit_to_dem(
             points[known, 2], other * dem(points[:, :2])[known]
         ):
             factor = other
-    shift, step, reach = none, REACH_SIGMAS * sigma_px / 12, 12
+    shift, step, reach = none, REACH_SIGMAS * sigma_px / 8, 8
     scale = first_scale = scatter(above(none, factor))
-    for _ in range(4):
+    for _ in range(5):
         trials = shift + step * Window(-reach, -reach, reach, reach).lattice(2 * reach + 1)
         shift = min(trials, key=lambda trial: cost(trial, factor, scale))
-        step, reach, scale = step / 3, 3, scatter(above(shift, factor))
+        step, reach, scale = step / 3, 2, scatter(above(shift, factor))
     if cost(none, factor, first_scale) - cost(shift, factor, first_scale) < CONVINCING:
         shift = none
     return DemFit((shift[0], shift[1]), common_value(above(shift, factor)), factor)

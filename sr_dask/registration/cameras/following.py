@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import cv2
 import numpy as np
@@ -74,7 +75,9 @@ def _corners(
     shared, strengths, found = np.sum(whole, axis=0) > 1, {}, []
     inner = Window.of(shared.shape).padded(-RIM_PX)
     for turn, square in enumerate(inner.split(spacing)):
-        seeing = [n for n in upright if square.take(whole[n]).mean() > 0.3][:LEADERS]
+        if not square.take(shared).any():
+            continue
+        seeing = list(islice((n for n in upright if square.take(whole[n]).mean() > 0.3), LEADERS))
         if not seeing:
             continue
         n = seeing[turn % len(seeing)]

@@ -1,10 +1,11 @@
-"""Real imagery with a known answer, from ../shared, and a way to score the product on it."""
+"""Real imagery with a known answer, and a way to score the product on it."""
 
 from __future__ import annotations
 
 import argparse
 import importlib
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -24,16 +25,20 @@ from sr_dask.evaluation.simulation import Camera, pose, write_frame
 from sr_dask.geometry.grid import Shape
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-DATA = SHARED / "data"
+DATA = Path(os.environ.get("SR_DASK_DATA") or SHARED / "data").expanduser().resolve()
+NO_DATA = f"there is no real imagery in {DATA}. Name its folder in SR_DASK_DATA"
 STILLS = {"coast": "2.2.01.tiff", "streets": "2.2.17.tiff", "Pentagon": "3.2.25.tiff"}
 
 
 def acceptance_cases() -> ModuleType:
     """The acceptance checks' own simulator, which shares no code with the product."""
     if not DATA.is_dir():
-        sys.exit("This benchmark needs the real imagery in ../shared.")
+        sys.exit(f"This benchmark cannot run: {NO_DATA}.")
+    places = [DATA.parent / "acceptance", SHARED / "acceptance"]
+    if not (found := [place for place in places if place.is_dir()]):
+        sys.exit(f"This benchmark needs the acceptance checks in {places[0]}.")
     sys.dont_write_bytecode = True
-    sys.path.append(str(SHARED / "acceptance"))
+    sys.path.append(str(found[0]))
     warnings.simplefilter("ignore", PendingDeprecationWarning)
     return importlib.import_module("cases")
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from known_answers import DATA
+from known_answers import DATA, NO_DATA
 from stopwatch import hardware
 from surveys import Usage, watched_run, write_survey
 
@@ -84,7 +84,7 @@ def gigapixel(scratch: Path) -> None:
 def drone(scratch: Path) -> None:
     """All of a real survey, at full size and x2."""
     if not (photographs := DATA / "drone-seneca").is_dir():
-        print("The drone survey is left out: it needs the real imagery in ../shared.")
+        print(f"The drone survey is left out: {NO_DATA}.")
         return
     forecast = sr_dask.plan(photographs, quiet=True)
     usage = watched_run([photographs, "-o", scratch / "out.zarr"])

@@ -1,4 +1,5 @@
 import logging
+import os
 from pathlib import Path
 
 import pytest
@@ -8,14 +9,15 @@ import sr_dask
 from sr_dask.storage import retrying
 from tests.servers import serving
 
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+BESIDE = Path(__file__).resolve().parents[2] / "shared" / "data"
+DATA = Path(os.environ.get("SR_DASK_DATA") or BESIDE).expanduser().resolve()
 
 
 @pytest.fixture(scope="session")
 def data():
-    """The folder of real imagery that lies beside the repository."""
+    """The folder of real imagery."""
     if not DATA.is_dir():
-        pytest.skip("the real imagery in ../shared/data is absent")
+        pytest.skip(f"there is no real imagery in {DATA}. Name its folder in SR_DASK_DATA")
     return DATA
 
 

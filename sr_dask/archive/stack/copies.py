@@ -200,7 +200,9 @@ def _likeness(frame: Frame, other: Frame) -> Likeness | None:
         and not (_satellite(frame) and _satellite(other))
         and apart < SAME_MOMENT_S
     ):
-        return "close" if is_aligned else None
+        # Two whole views of the same ground may as well be two exposures of a burst.
+        is_burst = frame.stated == other.stated and frame.is_whole and other.is_whole
+        return ("equal" if is_burst else "close") if is_aligned else None
     return "equal" if is_aligned and frame.stated != other.stated else None
 
 

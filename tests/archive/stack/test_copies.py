@@ -110,3 +110,22 @@ def test_a_cube_with_a_step_for_each_granule_counts_its_take_once(tmp_path, read
     stack = read(tmp_path / "a.zarr")
     assert usable(stack) == [96 * 100, 96 * (60 + RIM_PX), 96 * 160, 0]
     assert faults(stack) == {"a.zarr#3": "it is a copy of a.zarr#2"}
+
+
+def test_exposures_of_a_burst_that_did_not_move_all_count(read, land):
+    values = land + noise(3, *land.shape, dtype="float32") / 100
+    times = np.datetime64("2024-05-01T10:20:31") + np.arange(3)
+    attrs = {"crs": CRS, "transform": list(TO_MAP[:6])}
+    burst = xr.DataArray(values, {"time": times}, ("time", "y", "x"), attrs=attrs)
+    assert usable(read(burst)) == [land.size] * 3
+
+
+def test_two_granules_make_a_mosaic_without_a_gap_and_a_copy_is_named(tmp_path, run, land):
+    files = [granule(tmp_path / "a.tif", land, 0), granule(tmp_path / "b.tif", land, 64)]
+    result = run([*files, shutil.copy(files[0], tmp_path / "a (1).tif")], scale=1)
+    assert np.isfinite(result.image.values).all()
+    assert (result.coverage.values[:, 66:88] == 1).all()
+    assert (
+        "a (1).tif is left out, since a copy of another frame holds nothing new."
+        in result.summary["warnings"]
+    )

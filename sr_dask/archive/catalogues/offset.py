@@ -119,10 +119,8 @@ def _settled(frame: Frame, found: OffsetEvidence, ground: float | None) -> Frame
         against = found.level - OFFSET * found.flag  # its level if the flag is wrong
         is_out = not found.flag if abs(against - ground) < SAME_LEVEL else None
         witness = "the other dates"
-    if is_out is None:
-        is_out, why = found.flag, "as its flag boa_offset_applied says; its pixels cannot tell"
-    elif is_out == found.flag:
-        why = f"as {witness} and its flag boa_offset_applied agree"
+    if is_out in (None, found.flag):
+        is_out, why = found.flag, "as its flag boa_offset_applied says and no pixels contradict"
     else:
         why = f"as {witness} show, though its flag boa_offset_applied says otherwise"
     done = "already out of the counts, and is not applied again" if is_out else "applied"

@@ -30,12 +30,12 @@ def earth_search(folder, day, count, flag, classes=None, side=12):
 @pytest.mark.parametrize(
     ("count", "flag", "classes", "right", "said"),
     [
-        (720, True, None, 0.072, "not applied again, as its pixels and its flag"),
+        (720, True, None, 0.072, "not applied again, as its flag .* says"),
         (720, False, None, 0.072, "not applied again, as its pixels show, though"),
-        (1720, False, 4, 0.072, "is applied, as its pixels and its flag"),
+        (1720, False, 4, 0.072, "is applied, as its flag .* says"),
         (1720, True, 4, 0.072, "is applied, as its pixels show, though"),
-        (1720, True, 5, 0.172, "not applied again, as its flag .* cannot tell"),
-        (3500, False, None, 0.25, "is applied, as its flag .* cannot tell"),
+        (1720, True, 5, 0.172, "not applied again, as its flag .* says"),
+        (3500, False, None, 0.25, "is applied, as its flag .* says"),
     ],
 )
 def test_earth_searchs_offset_is_applied_once(count, flag, classes, right, said, tmp_path, read):

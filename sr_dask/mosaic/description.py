@@ -54,6 +54,7 @@ def result_rows(summary: Summary) -> list[tuple[str, str]]:
         ("image", f"{summary.grid.shape[1]} x {summary.grid.shape[0]} px{scale}"),
         ("bands", ", ".join(summary.band_names)),
         *[("units", _units(summary))] * bool(summary.scales),
+        *_date_rows(summary.dates),
         ("place", _place(summary.grid)),
         (
             "frames",
@@ -72,6 +73,12 @@ def result_rows(summary: Summary) -> list[tuple[str, str]]:
             else f"the frames allow {gain:.2f} times their Nyquist frequency",
         ),
     ]
+
+
+def _date_rows(dates: tuple[str, ...]) -> list[tuple[str, str]]:
+    if len(dates) > 1:
+        return [("dates", f"{len(dates)}, from {dates[0]} to {dates[-1]}")]
+    return [("date", day) for day in dates]
 
 
 def _placing_rows(summary: Summary) -> list[tuple[str, str]]:

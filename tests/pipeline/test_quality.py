@@ -149,3 +149,19 @@ def test_changed_ground_does_not_turn_into_stripes(data, run):
     image = run(data / "sentinel2-series", bands=["B4"], dates="2018/2019").image.values[0]
     finest, steps = (np.nanstd(np.diff(image[8:-8, 8:-8], n, axis=1)) for n in (6, 1))
     assert finest < 4 * steps  # white noise has 21 times, and stripes at the pixels' pitch 32
+
+
+def test_a_lone_frame_at_scale_1_stays_as_it_is(run, tmp_path):
+    frame = np.round(scenes.ground((12, 14), bands=3)).astype("uint8")
+    result = run([write_frame(tmp_path / "one.tif", frame)], scale=1)
+    np.testing.assert_allclose(result.image.values, frame, atol=1e-3)
+
+
+def test_uncertainty_is_highest_where_the_frames_conflict(run, tmp_path):
+    """Each frame shows other ground in one patch, as on a tower seen from many sides."""
+    burst, patch = scenes.burst(10), np.s_[:, 20:40, 24:44]
+    for k, frame in enumerate(burst.frames):
+        frame[patch] = scenes.burst(1, seed=k + 1).frames[0][patch]
+    sigma = run(burst.write(tmp_path / "in"), reference="mean", extent="reference").uncertainty
+    inside, outside = sigma.values[0, 50:70, 58:78], sigma.values[0, 92:120, 10:130]
+    assert inside.min() > 2 * np.median(outside)

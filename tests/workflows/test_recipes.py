@@ -1,3 +1,4 @@
+import re
 import runpy
 import sys
 from functools import partial
@@ -29,11 +30,16 @@ def recipe(client, monkeypatch, tmp_path):
     return recipe
 
 
-def test_sentinel2_recipe_gives_six_bands_at_5_m(data, recipe):
+def test_sentinel2_recipe_gives_six_bands_at_5_m_with_each_dates_ndvi(data, recipe, capsys):
     image = recipe("sentinel2_series.py", data / "sentinel2-series", config='dates = "2018-08"')
     assert list(image.long_name) == ["B2", "B3", "B4", "B8A", "B11", "B12"]
     assert np.diff(image.x)[0] == 5
     assert np.isfinite(image.values).mean() > 0.8
+    dates, most = re.search(
+        r"on (\d+) clear dates.* within (\S+)", capsys.readouterr().out
+    ).groups()
+    assert int(dates) > 1
+    assert float(most) < 0.02
 
 
 def test_landsat_recipe_fuses_no_fill(data, recipe):

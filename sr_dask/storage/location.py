@@ -267,6 +267,9 @@ class Location:
         """What `zarr.open` takes to read a user's store that lies here."""
         if self.is_local:
             return self.url
+        if not self.archive:
+            options = self.access.options(self.url)
+            return zarr.storage.FsspecStore.from_url(self.url, options, read_only=True)
         filesystem, path = self._resolve()
         return zarr.storage.FsspecStore.from_mapper(filesystem.get_mapper(path), read_only=True)
 

@@ -25,7 +25,7 @@ class FrameFate:
 
     `gain`, `offset` and `noise` have a value a band. `blur` is its optics' sigma in its pixels.
     `window` is (x0, y0, x1, y1) in its file's pixels, if it was read only around an area. `item`
-    is the address of the STAC item that it came from.
+    is the address of the STAC item that it came from. `clear_share` of its pixels are unmasked.
     """
 
     name: str
@@ -41,6 +41,7 @@ class FrameFate:
     window: tuple[int, int, int, int] | None = None
     date: str = ""
     item: str = ""
+    clear_share: float | None = None
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,9 @@ class Summary:
     of the stored alignment, within the result. `input_type` is the type of the frames' values: an
     integer type only if they are stored counts with no scale or offset. A band's value
     times its `scales`, plus its `offsets`, is in its `physical_units`, if the frames say so.
-    `dates` are those that the image shows, with `--as-of` or `--each-date`.
+    `dates` are those that the image shows, with `--as-of` or `--each-date`. `enlargement` is the
+    output pixels along a typical frame pixel, which is not the `scale` under `--resolution`.
+    `warnings` ask the user to act, the most serious first. `notes` only inform.
     """
 
     grid: Grid
@@ -91,6 +94,8 @@ class Summary:
     terrain: Terrain | None = None
     control: tuple[ControlPoint, ...] = ()
     basemap: BasemapFit | None = None
+    enlargement: float | None = None
+    notes: tuple[str, ...] = ()
 
     def without_credentials(self) -> Summary:
         """The same with no login and no query in any URL, wherever it is quoted."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +11,7 @@ from sr_dask.archive.discovery.inputs import Inputs
 from sr_dask.archive.frames.frame import Frame
 from sr_dask.archive.frames.given import Given
 from sr_dask.archive.frames.masks import MaskFile
+from sr_dask.archive.frames.notes import gathered
 from sr_dask.archive.readers.cube import CubeFrames, survey
 from sr_dask.archive.stack.headers import Header, frames_of, masks_of, read_header, refusal
 from sr_dask.archive.stack.store import (
@@ -206,7 +206,8 @@ def _write_stack(inputs: Inputs, groups: Groups, location: Location, cluster: Cl
         cluster.progress.say(f"Skipped as unreadable: {some_of(skipped, 20)}")
     pixels = inputs.in_place or StoredPixels(location)
     frames = Reconciler(pixels, location, location / "compared", cluster).frames(frames, records)
-    seal_stack(location, frames, [*inputs.notes, *_gathered_notes(frames)])
+    notes = gathered((frame.name, note) for frame in frames for note in frame.notes)
+    seal_stack(location, frames, [*inputs.notes, *notes])
     for spent in (ledger, location / "compared", location / "headers"):
         spent.remove()
 
@@ -224,15 +225,6 @@ def _headers(sources: Sequence[Given], ledger: Location, cluster: Cluster) -> li
     return cluster.map(
         "read headers", read_header, sources, ledger, batch=8 + batch_size(len(sources))
     )
-
-
-def _gathered_notes(frames: Sequence[Frame]) -> list[str]:
-    """Each note once, however many frames it is about."""
-    names = defaultdict(list)
-    for frame in frames:
-        for note in frame.notes:
-            names[note].append(frame.name)
-    return [f"{some_of(own)}: {note}" for note, own in names.items()]
 
 
 def _copy(job: _CopyJob) -> list[Copied]:

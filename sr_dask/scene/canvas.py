@@ -108,8 +108,8 @@ def placed_by_gps(
         cause = "the GPS positions span too little ground, or scatter too much, to tell north"
         if settings.crs or settings.resolution:
             raise InputError(NO_PLACE.format(cause))
-        notes = [f"The mosaic has no georeferencing: {cause}."] * (len(positions) > 1)
-        return network, Grid(shape), notes
+        note = f"The mosaic has no georeferencing: {cause}. Place it with --gcps or --align-to."
+        return network, Grid(shape), [note] * (len(positions) > 1)
     outlines = np.concatenate([placement.footprint() for placement in network.placements.values()])
     points = Window.around(outlines).lattice(5)
     in_utm = project(found.plane_to_map, points)
@@ -119,8 +119,8 @@ def placed_by_gps(
     on_canvas = project(np.linalg.inv(canvas.matrix), reprojected(in_utm, crs, canvas.crs))
     strays = [k for k in centres if frames[k].gps and (k in found.strays or k not in positions)]
     names = some_of(frames[k].name for k in strays)
-    notes = [f"{names}: the GPS position disagrees with the picture and is ignored"] * bool(strays)
-    return moved(network, fit("affine", points, on_canvas)), canvas, notes
+    note = f"{names}: the GPS position disagrees with the picture and is ignored. Check its EXIF."
+    return moved(network, fit("affine", points, on_canvas)), canvas, [note] * bool(strays)
 
 
 def check_reach(frames: Sequence[Frame], placements: Mapping[int, Placement]) -> None:

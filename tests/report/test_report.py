@@ -23,7 +23,6 @@ from sr_dask.geometry.transforms import zoom
 from sr_dask.mosaic.result import load_summary
 from sr_dask.mosaic.summary import FrameFate
 from sr_dask.registration.alignment import Alignment
-from sr_dask.report.advice import advise
 from sr_dask.report.page import render
 from sr_dask.report.pictures import MAP_PX, draw_crop, draw_maps
 from sr_dask.storage.location import Location
@@ -161,12 +160,3 @@ def test_crops_lie_on_detail_that_was_seen():
     assert spots[0] & Window(1400, 200, 1600, 400) == spots[0]
     assert min(spot.x0 for spot in spots) >= 890
     assert all((a & b).is_empty for a, b in itertools.combinations(spots, 2))
-
-
-def test_warnings_name_a_few_frames_and_say_what_to_do():
-    good = [FrameFate(f"{k}.tif", "", True, links=3, residual_px=0.05) for k in range(50)]
-    assert advise(good, 8, 2) == []
-    assert "--scale 1" in advise(good, 1.2, 2)[0]
-    (warning,) = advise([replace(frame, residual_px=0.9) for frame in good], 8, 2)
-    assert warning.startswith("50 frames (0.tif, 1.tif, 2.tif and 47 more) are")
-    assert "--motion" in warning

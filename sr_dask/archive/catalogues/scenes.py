@@ -13,6 +13,7 @@ from sr_dask.archive.catalogues.takes import superseded
 from sr_dask.archive.frames.choices import Choices
 from sr_dask.archive.frames.given import Claim, Given
 from sr_dask.archive.frames.masks import MaskRule
+from sr_dask.archive.frames.notes import SUPERSEDED
 from sr_dask.archive.products.metadata import OFFSET_BASELINE, OFFSET_DAY, metadata_in
 from sr_dask.archive.products.sensors import BANDS
 from sr_dask.archive.readers.scene import BandFile, Scene
@@ -42,7 +43,7 @@ def item_sources(
     notes = _baseline_notes(offers)
     if older:
         names = some_of(item.id for item in chosen if item in older)
-        notes += (f"{names}: passed over for a later processing of the same take",)
+        notes += (f"{names}: {SUPERSEDED}",)
     return {offer.item: given for offer, given in zip(offers, sources, strict=True)}, notes
 
 

@@ -177,7 +177,7 @@ def _mask_notes(
         )
     bare = [given.name for given in sources if not given.mask]
     if 0 < len(bare) < len(sources):
-        yield f"{some_of(bare)}: no mask was found, though other frames have one"
+        yield f"{some_of(bare)}: no mask was found, though other frames have one. Check --masks"
 
 
 def _cube_mask(given: Given) -> bool:

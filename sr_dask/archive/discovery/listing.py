@@ -11,6 +11,7 @@ from typing import TypeVar
 from sr_dask.archive.catalogues.documents import STAC_SUFFIXES, is_stac
 from sr_dask.archive.cubes.variables import is_zarr
 from sr_dask.archive.discovery.products import PRODUCT_PART, is_product_file
+from sr_dask.archive.frames.notes import PASSED_OVER
 from sr_dask.archive.products.sensors import sensor_of
 from sr_dask.archive.readers import READERS
 from sr_dask.errors import InputError
@@ -181,7 +182,10 @@ class Listing:
         self.notes += [file.name for file in sorted(files, key=natural_key)]
 
     def note(self) -> tuple[str, ...]:
-        text = f"{some_of(self.notes)}: passed over, as not of a kind with the frames"
+        text = (
+            f"{some_of(self.notes)}: {PASSED_OVER} not of a kind with the frames. "
+            "To use such files, name them"
+        )
         return (text,) if self.notes else ()
 
 

@@ -13,6 +13,7 @@ from rasterio.transform import GCPTransformer
 
 from sr_dask.archive.files.prj import stated_grid
 from sr_dask.archive.frames.frame import Frame
+from sr_dask.archive.frames.notes import BY_OWN_CONTROL
 from sr_dask.geometry.earth import local_utm, reprojected
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.geometry.sensors import Rpc
@@ -42,8 +43,7 @@ def georeferenced(frame: Frame, file: DatasetReader, place: Location) -> Frame:
         mapped = [GroundControlPoint(p.row, p.col, *at) for p, at in zip(gcps, points, strict=True)]
         with GCPTransformer(mapped) as model:
             there = np.column_stack(model.xy(xy[:, 1], xy[:, 0], offset="ul"))
-        note = "placed by its ground control points; relief is not corrected"
-        return replace(_through(frame, xy, there, crs), notes=(*frame.notes, note))
+        return replace(_through(frame, xy, there, crs), notes=(*frame.notes, BY_OWN_CONTROL))
     if not file.transform.is_identity:
         note = "its geotransform has no CRS, so it is placed by content. Put a .prj beside it"
         return replace(frame, notes=(*frame.notes, note))

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from sr_dask.archive.frames.frame import Block, Found
+from sr_dask.archive.frames.notes import FILL_TAKEN
 from sr_dask.geometry.grid import Shape, Window
 from sr_dask.imaging.filters import erode
 
@@ -82,7 +83,7 @@ class Fill:
                 guessed |= set(np.unique(wide[odd])[:3].tolist())
                 valid &= ~odd.any(axis=0)
         listed = " and ".join(f"{value:g}" for value in sorted(guessed))
-        return valid, f"undeclared fill of {listed} is taken as no data" if guessed else ""
+        return valid, f"undeclared fill of {listed} {FILL_TAKEN}" if guessed else ""
 
 
 def array_blocks(frame: int, values: np.ndarray, fill: Fill, size: int) -> Iterator[Block]:

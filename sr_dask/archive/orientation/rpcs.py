@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from sr_dask.archive.files.control import by_rpc
 from sr_dask.archive.frames.frame import Frame
+from sr_dask.archive.frames.notes import TWO_PLACES
 from sr_dask.geometry.earth import on_globe, reprojected
 from sr_dask.geometry.grid import Window
 from sr_dask.geometry.transforms import project
@@ -18,8 +19,11 @@ SAME_PX = 2.0  # within which a map grid is the RPCs' own, at some height
 ROUGH_SHARE = 0.05  # of a frame's side, by which a grid through its corners may miss
 SAME_SHAPE = 0.02  # of it, within which two placings differ only by a shift
 NEARER = (0.5, 0.1)  # a placing fits the others if its distance is this share, and sides, less
-DISAGREE = "its geotransform and its RPCs disagree, so it is placed by {}"
-ORTHO = "its RPCs are not those of its map grid, so it is taken for an orthophoto"
+DISAGREE = TWO_PLACES + ", so it is placed by {}. Correct or remove the wrong one"
+ORTHO = (
+    "its RPCs are not those of its map grid, so it is taken for an orthophoto. If it is none, "
+    "remove its geotransform"
+)
 
 
 def may_be_ortho(frame: Frame) -> bool:

@@ -15,6 +15,7 @@ from sr_dask.archive.files.gdal import read_window
 from sr_dask.archive.files.prj import is_placed
 from sr_dask.archive.frames.collar import Collar, find_collar
 from sr_dask.archive.frames.fill import Fill
+from sr_dask.archive.frames.notes import FILL_TAKEN
 from sr_dask.geometry.grid import Window
 from sr_dask.imaging.filters import erode
 from sr_dask.storage.location import Location
@@ -68,7 +69,7 @@ class RasterPixels:
         if collar and (covered := collar.covers(values, wide)).any():
             valid &= erode(~covered, rim)
             if self.fill.declared[0] is None:
-                note = f"undeclared fill of {collar.value} is taken as no data"
+                note = f"undeclared fill of {collar.value} {FILL_TAKEN}"
         # A mask is exact, but the fill under it rings into the ground all the same.
         rim *= not file.driver.startswith("JP2")
         if alpha := alpha_band(file):

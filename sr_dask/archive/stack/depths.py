@@ -97,7 +97,10 @@ def on_deeper_scale(
         if factor == 1:
             return list(frames)
         gains, offsets = np.full_like(gains, factor), np.zeros_like(gains)
-        note = f"8-bit among deeper frames, so it is multiplied by {factor:.4g}"
+        note = (
+            f"8-bit among deeper frames, so it is multiplied by {factor:.4g}. If that is wrong, "
+            "leave it out"
+        )
     else:
         offsets = np.median(deep_low + deep_high - gains * (low + high), axis=0) / 2 * is_told
         note = (

@@ -3,25 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from importlib import import_module
 
 import numpy as np
 
+from sr_dask.archive.frames.notes import Harm, harm_of
 from sr_dask.archive.frames.units import unit_attributes
 from sr_dask.archive.stack.store import Stack
 from sr_dask.mosaic.summary import FrameFate, Summary, Terrain, measured
+from sr_dask.pipeline.register.stage import FLAT_RPCS, MASKED
 from sr_dask.pipeline.run import Run
 from sr_dask.pipeline.solve.plan import Plan
 from sr_dask.pipeline.solve.stage import solver_warnings
 from sr_dask.pipeline.solve.tile import TileRecord
 from sr_dask.reconstruction.model import Calibration
 from sr_dask.registration.alignment import Alignment
-from sr_dask.report.advice import advise
+from sr_dask.report.advice import Circumstances, Finding, advise, ranked
 from sr_dask.settings import about
 from sr_dask.version import __version__
 
 LIBRARIES = ("dask", "distributed", "numba", "numpy", "rasterio", "scipy", "zarr")
+MASK_OPTIONS = ("masks", "clear", "mask_bits", "nodata")
 
 
 def summarise(
@@ -41,9 +44,9 @@ def summarise(
     for k, frame in enumerate(stack.frames):
         if (placed := alignment.placed.get(k)) is None:
             reason = alignment.left_out[k]
-            frames.append(
-                FrameFate(frame.name, frame.source, False, reason, date=frame.date, item=frame.item)
-            )
+            fate = FrameFate(frame.name, frame.source, False, reason, date=frame.date)
+            clear = 0.0 if reason == MASKED else None
+            frames.append(replace(fate, item=frame.item, clear_share=clear))
             continue
         frames.append(
             FrameFate(
@@ -52,6 +55,7 @@ def summarise(
                 placed=True,
                 date=frame.date,
                 item=frame.item,
+                clear_share=round(float(placed.statistics.usable_share), 4),
                 links=placed.links,
                 residual_px=measured(placed.residual_px),
                 gain=tuple(placed.brightness.gain.tolist()),
@@ -62,7 +66,21 @@ def summarise(
             )
         )
     coverage = sum(tile.looks for tile in tiles) / max(sum(tile.seen for tile in tiles), 1)
-    options = settings.model_dump(mode="json")
+    options, enlargement = settings.model_dump(mode="json"), plan.layers[0].index.scene.pixel_size
+    dates = tuple(map(str, plan.calendar.dates)) if plan.calendar else ()
+    circumstances = Circumstances(
+        coverage,
+        enlargement,
+        calibration.warnings,
+        date=dates[0] if len(dates) == 1 else None,
+        has_fields=bool(alignment.fields),
+        is_homography=alignment.model in ("homography", "cameras"),
+        has_own_masks=any(options[name] is not None for name in MASK_OPTIONS),
+        ignores_relief=FLAT_RPCS in alignment.notes,
+    )
+    inside = [fate for fate, own in zip(frames, stack.frames, strict=True) if not own.is_outside]
+    findings = [*_findings(stack, alignment, plan, tiles), *advise(inside, circumstances)]
+    warnings, notes = ranked(findings)
     return Summary(
         grid=plan.grid,
         scale=settings.scale,
@@ -75,25 +93,9 @@ def summarise(
         resolution_gain=measured(calibration.resolution_gain),
         mean_coverage=coverage,
         frames=tuple(frames),
-        warnings=(
-            *solver_warnings(tiles),
-            *(plan.calendar.warnings if plan.calendar else ()),
-            *calibration.warnings,
-            *advise(
-                [
-                    fate
-                    for fate, own in zip(frames, stack.frames, strict=True)
-                    if not own.is_outside
-                ],
-                coverage,
-                settings.scale,
-                has_fields=bool(alignment.fields),
-                is_homography=alignment.model in ("homography", "cameras"),
-            ),
-            *alignment.notes,
-            *(alignment.surface.notes if alignment.surface else ()),
-            *stack.notes,
-        ),
+        warnings=warnings,
+        notes=notes,
+        enlargement=round(enlargement, 3),
         settings={
             name: value for name, value in options.items() if about(name)["stage"] != "cluster"
         },
@@ -101,13 +103,26 @@ def summarise(
         | {name: import_module(name).__version__ for name in LIBRARIES},
         stage_seconds={stage: round(seconds, 2) for stage, seconds in run.seconds.items()},
         registration=run.workspace.folder_name("register"),
-        dates=tuple(map(str, plan.calendar.dates)) if plan.calendar else (),
+        dates=dates,
         terrain=_terrain(alignment),
         control=alignment.control,
         basemap=alignment.basemap,
         input_type=_input_type(stack),
         **{key: tuple(own) for key, own in unit_attributes(stack.frames).get("image", {}).items()},
     ).without_credentials()
+
+
+def _findings(
+    stack: Stack, alignment: Alignment, plan: Plan, tiles: Sequence[TileRecord]
+) -> list[Finding]:
+    """What the stages themselves have to say."""
+    of_values = [*solver_warnings(tiles), *(plan.calendar.warnings if plan.calendar else ())]
+    of_place = [*alignment.notes, *(alignment.surface.notes if alignment.surface else ())]
+    return [
+        *((harm_of(note), note) for note in stack.notes),
+        *((Harm.VALUES, note) for note in of_values),
+        *((Harm.PLACE, note) for note in of_place),
+    ]
 
 
 def _terrain(alignment: Alignment) -> Terrain | None:

@@ -99,7 +99,7 @@ def solve_tiles(plan: Plan, output: Location, work: Location, cluster: Cluster) 
 def solver_warnings(tiles: Sequence[TileRecord]) -> list[str]:
     short = sum(not tile.converged for tile in tiles)
     warning = (
-        f"conjugate gradients did not converge in {short} of {len(tiles)} tiles, "
+        f"Conjugate gradients did not converge in {short} of {len(tiles)} tiles, "
         "so seams may show. Raise --iterations"
     )
     return [warning] if short else []

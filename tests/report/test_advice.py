@@ -1,0 +1,86 @@
+from dataclasses import replace
+
+import numpy as np
+
+from sr_dask.archive.frames.fill import Fill
+from sr_dask.archive.frames.notes import Harm, gathered, harm_of
+from sr_dask.mosaic.summary import FrameFate
+from sr_dask.report.advice import Circumstances, advise, ranked
+
+DEEP = Circumstances(mean_coverage=8, enlargement=2)
+GOOD = [
+    FrameFate(f"{k}.tif", "", True, links=3, residual_px=0.05, date=f"{1970 + k}-06-01")
+    for k in range(50)
+]
+NO_DETAIL = ("The result holds no finer detail than one frame. Add frames.",)
+
+
+def told(frames, **changes):
+    return ranked(advise(frames, replace(DEEP, **changes)))
+
+
+def left_out(reason, count=1):
+    return [replace(frame, placed=False, reason=reason) for frame in GOOD[:count]]
+
+
+def test_warnings_name_a_few_frames_and_say_what_to_do():
+    assert told(GOOD) == ((), ())
+    assert "--scale 1" in told(GOOD, mean_coverage=1.2)[0][0]
+    (warning,), _ = told([replace(frame, residual_px=0.9) for frame in GOOD])
+    assert warning.startswith("50 frames (0.tif, 1.tif, 2.tif and 47 more) are")
+    assert "--motion" in warning
+
+
+def test_long_names_do_not_make_long_warnings():
+    (warning,), _ = told([replace(frame, name=frame.name.zfill(50), links=0) for frame in GOOD])
+    assert len(warning) < 200
+
+
+def test_cloudy_dates_are_a_note_unless_the_user_chose_the_masks():
+    frames = GOOD + left_out("every pixel is masked", 30)
+    warnings, (note,) = told(frames)
+    assert not warnings and note.startswith("30 frames")
+    assert "--masks" in told(frames, has_own_masks=True)[0][0]
+    assert "--masks" in told([replace(frame, date="") for frame in frames])[0][0]
+
+
+def test_a_stray_frame_is_a_warning_only_where_others_cannot_outvote_it():
+    frames = [replace(GOOD[0], residual_px=0.9), replace(GOOD[1], links=0), *GOOD[2:]]
+    assert [len(lines) for lines in told(frames)] == [0, 2]
+    assert [len(lines) for lines in told(frames, mean_coverage=3)] == [2, 0]
+    (warning,), _ = told(frames, date=GOOD[0].date)
+    assert warning.startswith("0.tif is more than 0.5 px off")
+
+
+def test_one_cause_gives_one_warning():
+    assert told(GOOD, mean_coverage=1.2, no_detail=NO_DETAIL)[0] == NO_DETAIL
+    broken = [FrameFate(n, "", False, f"{n} is cut short") for n in ("masked.tif", "b.tif")]
+    (warning,), _ = told(GOOD + broken)
+    assert warning.startswith("2 frames") and "Mend" in warning
+    leaning = [replace(frame, residual_px=3) for frame in GOOD]
+    warnings, notes = told(leaning, no_detail=NO_DETAIL, ignores_relief=True)
+    assert (len(warnings), len(notes)) == (0, 2)
+
+
+def test_pixels_no_smaller_than_the_frames_promise_no_detail():
+    assert told(GOOD, no_detail=NO_DETAIL, enlargement=1.003) == ((), ())
+
+
+def test_the_worst_comes_first_and_an_unknown_note_counts_as_the_worst():
+    unmatched = left_out("no overlap with the placed frames was found")
+    found = advise(GOOD + unmatched, replace(DEEP, no_detail=NO_DETAIL))
+    fill = Fill((None,)).usable(np.full((1, 2, 2), -9999.0))[1]
+    found += [(Harm.PLACE, "Adrift"), *((harm_of(note), note) for note in (fill, "Odd", "Odd"))]
+    warnings, notes = ranked(found)
+    assert [warning.split()[0] for warning in warnings] == ["Odd.", "Adrift.", "0.tif", "The"]
+    assert notes == ("undeclared fill of -9999 is taken as no data.",)
+
+
+def test_notes_that_differ_only_in_a_figure_are_one():
+    heights = [(name, f"placed at {z} m") for name, z in zip("abc", (-19, -20, -19), strict=True)]
+    bands = [("a", "B04 is adrift"), ("b", "B08 is adrift")]
+    assert gathered(heights + bands) == [
+        "a, b, c: placed at -19 or -20 m",
+        "a: B04 is adrift",
+        "b: B08 is adrift",
+    ]

@@ -31,7 +31,7 @@ def describe_store(location: Location) -> str:
     else:
         summary = load_summary(location)
         rows = [*result_rows(summary), *_listed("warning", summary.warnings)]
-        rows.append(("report", str(location / REPORT)))
+        rows += [*_listed("note", summary.notes), ("report", str(location / REPORT))]
     return "\n".join([head, *(f"  {name:<12}{value}" for name, value in rows)])
 
 
@@ -49,7 +49,7 @@ def _stack_rows(location: Location) -> list[tuple[str, str]]:
 
 def result_rows(summary: Summary) -> list[tuple[str, str]]:
     placed, gain = sum(frame.placed for frame in summary.frames), summary.resolution_gain
-    scale = "" if summary.settings.get("resolution") else f", scale {summary.scale:g}"
+    scale = f", scale {summary.true_scale:.3g}" if summary.true_scale else ""
     return [
         ("image", f"{summary.grid.shape[1]} x {summary.grid.shape[0]} px{scale}"),
         ("bands", ", ".join(summary.band_names)),

@@ -97,6 +97,11 @@ class Summary:
     enlargement: float | None = None
     notes: tuple[str, ...] = ()
 
+    @property
+    def true_scale(self) -> float | None:
+        """How many times finer the pixels are than the frames'. Older results may not know."""
+        return self.enlargement if self.settings.get("resolution") else self.scale
+
     def without_credentials(self) -> Summary:
         """The same with no login and no query in any URL, wherever it is quoted."""
         return records.decode(

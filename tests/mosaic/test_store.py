@@ -98,6 +98,12 @@ def test_info_tells_size_bands_place_and_warnings(tmp_path):
         assert fact in text
 
 
+def test_info_tells_notes_and_the_scale_that_a_resolution_came_to(tmp_path):
+    changes = {"settings": {"resolution": 5.0}, "enlargement": 1.2, "notes": ("Cloudy.",)}
+    text = sr_dask.info(store(tmp_path / "r.zarr", speckle(), **changes))
+    assert "scale 1.2\n" in text and "note        Cloudy." in text
+
+
 @pytest.mark.parametrize(
     ("quoted", "kept"),
     [

@@ -16,6 +16,7 @@ from rasterio.windows import Window as FileWindow
 
 from sr_dask.archive.files.gdal import opened
 from sr_dask.archive.frames.frame import Frame, OffsetEvidence, Unit
+from sr_dask.archive.frames.notes import OFFSET_DECIDED
 from sr_dask.archive.frames.units import REFLECTANCE
 from sr_dask.archive.readers.scene import BandFile, Scene
 from sr_dask.imaging.filters import erode
@@ -137,6 +138,6 @@ def _settled(frame: Frame, found: OffsetEvidence, ground: float | None) -> Frame
             Unit(1 / FULL, offset, REFLECTANCE) if own else before
             for own, before in zip(ours, frame.units, strict=True)
         ),
-        notes=(*frame.notes, f"Sentinel-2's offset is {done}, {why}"),
+        notes=(*frame.notes, f"{OFFSET_DECIDED} {done}, {why}"),
         offset_evidence=None,
     )

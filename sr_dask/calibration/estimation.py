@@ -11,6 +11,8 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import nnls
 
 from sr_dask.calibration.probes import RINGS, STRENGTHS, FrameProbe, HalvesProbe, NoiseProbe
+from sr_dask.calibration.spectrum import LEAST_CUTOFF
+from sr_dask.imaging.blur import Psf
 from sr_dask.reconstruction.model import LayerModel
 
 MIN_BLOCKS = 40
@@ -78,7 +80,8 @@ def cautious(model: LayerModel, *, blur_is_given: bool) -> LayerModel:
     and too wide a blur costs far more than too narrow a one.
 
     A sharper camera could explain those differences as stripes at the pitch of its pixels. So it
-    gets a cutoff, where the blur that is left out would have ended all detail.
+    gets a cutoff, where the blur that is left out would have ended all detail. Frames that
+    were thinned out, and disagree, each sampled other specks of ground: they share nothing finer.
 
     Frames that differ by much of their texture show changed ground, on which whole runs of dates
     agree. Their errors count as correlated, and hardly so where the differences are slight.
@@ -89,11 +92,16 @@ def cautious(model: LayerModel, *, blur_is_given: bool) -> LayerModel:
     cutoff = float(np.clip(CUTOFF_BLUR / (left_out + 1e-6), *CUTOFF_RANGE))
     psf = replace(model.psf, sigma=sigma)
     if not (psf.is_resampled or model.frames_agree):
-        psf = replace(psf, cutoff=cutoff)
+        psf = replace(psf, cutoff=cutoff + _thinning(psf) * (LEAST_CUTOFF - cutoff))
     psf = model.psf if blur_is_given else psf
     floor += min(SHARED_ERROR * share, MOST_SHARED_ERROR)
     scatter = floor, min(share, MOST_TEXTURE_SHARE)
     return replace(model, psf=psf, scatter=scatter, correlation=min(share**2, MOST_CORRELATION))
+
+
+def _thinning(psf: Psf) -> float:
+    """From 0 for frames whose pixels are means of the ground, to 1 for point samples."""
+    return 2 * (1 - psf.detector)
 
 
 def with_frames(
@@ -155,7 +163,8 @@ def best_strength(probes: Sequence[HalvesProbe], model: LayerModel) -> float:
     fine = np.linspace(0, len(STRENGTHS) - 1, 101)
     best = fine[CubicSpline(np.arange(len(errors)), np.log(errors + 1e-12))(fine).argmin()]
     least = LEAST_RESAMPLED_STRENGTH if model.psf.is_resampled else STRENGTH_RANGE[0]
-    return float(np.clip(STRENGTH_MARGIN * STRENGTHS[0] * 2**best, least, STRENGTH_RANGE[1]))
+    most = STRENGTH_RANGE[1] * (1 if model.frames_agree else 1 + _thinning(model.psf))
+    return float(np.clip(STRENGTH_MARGIN * STRENGTHS[0] * 2**best, least, most))
 
 
 def resolution_gain(probes: Sequence[HalvesProbe], pixel_size: float) -> float:

@@ -38,12 +38,16 @@ noise = [12.0]
 """
 
 
+def sharp_ground(rng):
+    white = rng.normal(size=[FINENESS * side for side in SHAPE])
+    plots = 1500 + 500 * np.sign(ndimage.gaussian_filter(white, 6))
+    return plots + 3000 * ndimage.gaussian_filter(white, 3)
+
+
 def write_frames(folder):
     """Each frame but the first is bent by a wave, which only a displacement field follows."""
     rng = np.random.default_rng(0)
-    white = rng.normal(size=[FINENESS * side for side in SHAPE])
-    ground = 1500 + 500 * np.sign(ndimage.gaussian_filter(white, 6))
-    ground = ndimage.gaussian_filter(ground + 3000 * ndimage.gaussian_filter(white, 3), 1.8)
+    ground = ndimage.gaussian_filter(sharp_ground(rng), 1.8)
     profile = {"count": 1, "dtype": "uint16", "crs": "EPSG:32633", "transform": TO_MAP}
     paths = [folder / f"frame{k}.tif" for k in range(COUNT)]
     for k, path in enumerate(paths):

@@ -5,6 +5,7 @@ import json
 import shutil
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 import rasterio
@@ -33,10 +34,13 @@ def assert_same_maps(result):
 
 
 def assert_like_the_finished(result):
-    """The solver may have improved since, so within the noise of a frame and not bit for bit."""
+    """The solver may have improved since, so no further from the ground, and not bit for bit."""
     before = sr_dask.open_result(STORED / "finished.zarr")
     assert result.transform == before.transform
-    assert np.nanmedian(abs(result.image - before.image).values) < SUMMARY["noise"][0]
+    ground = make_stores.sharp_ground(np.random.default_rng(0))
+    truth = cv2.resize(ground, before.image.shape[:0:-1], interpolation=cv2.INTER_AREA)
+    now, then = (np.nanmean((own.image.values - truth) ** 2) for own in (result, before))
+    assert now <= then < 0.1 * truth.var()
     np.testing.assert_array_equal(result.coverage, before.coverage)
 
 

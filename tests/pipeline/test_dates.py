@@ -147,8 +147,8 @@ def test_a_date_is_exported_and_a_video_shows_each(changing, tmp_path):
 
 @pytest.fixture(scope="module")
 def patchy(changing, client, tmp_path_factory):
-    """Dates 0 and 5 to 9. The third is clear only outside the bounds, the fourth is two granules, and on
-    the fifth a cloud hides the lake and the building."""
+    """Dates 0 and 5 to 9. The third is clear only outside the bounds, the fourth is two
+    granules, and on the fifth a cloud hides the lake and the building."""
     archive, folder = changing.archive, tmp_path_factory.mktemp("patchy")
     frames = [frame.copy() for frame in archive.frames]
     frames[6][:, 1:] = np.nan

@@ -37,6 +37,10 @@ spec:
                 # A run queues only a few tasks for each worker. Against Dask's default of 5 s
                 # they would look like too little work to grow for.
                 - {name: DASK_DISTRIBUTED__ADAPTIVE__TARGET_DURATION, value: 250ms}
+                # The operator asks this API how many workers are wanted, and which are idle.
+                # Without it, an operator with another version of Dask may fail to scale.
+                - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
+                  value: '["distributed.http.scheduler.api", "distributed.http.health"]'
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}
                 - {name: http-dashboard, containerPort: 8787, protocol: TCP}

@@ -1,5 +1,6 @@
 """The recipes against their linter and schemas. `deploy/slurm/check.sh` runs the Slurm ones."""
 
+import asyncio
 import shutil
 import subprocess
 import sys
@@ -7,7 +8,10 @@ import sysconfig
 from importlib import metadata
 from pathlib import Path
 
+import aiohttp
+import dask
 import pytest
+from distributed import Scheduler
 
 from sr_dask.cli.parser import build_parser
 
@@ -85,3 +89,20 @@ def test_kubernetes_job_gives_a_command_that_sr_dask_takes():
     (container,) = manifest("DaskJob")["spec"]["job"]["spec"]["containers"]
     program, *arguments = container["command"] + container["args"]
     assert (program, build_parser().parse_args(arguments).command) == ("sr-dask", "run")
+
+
+def test_kubernetes_scheduler_answers_the_operator_and_its_probe():
+    (container,) = manifest("DaskJob")["spec"]["cluster"]["spec"]["scheduler"]["spec"]["containers"]
+    config = dask.config.collect_env({v["name"]: v["value"] for v in container["env"]})
+    routes = "distributed.scheduler.http.routes"
+
+    async def ask(*paths):
+        async with (
+            Scheduler(host="127.0.0.1", dashboard=False, dashboard_address="127.0.0.1:0") as own,
+            aiohttp.ClientSession(f"http://127.0.0.1:{own.http_server.port}") as session,
+        ):
+            return [await (await session.get(path)).text() for path in paths]
+
+    probe = container["readinessProbe"]["httpGet"]["path"]
+    with dask.config.set({routes: dask.config.get(routes, config=config)}):
+        assert asyncio.run(ask(probe, "/api/v1/adaptive_target")) == ["ok", '{"workers": 0}']

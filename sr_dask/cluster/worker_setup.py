@@ -9,6 +9,7 @@ from functools import cache
 import cv2
 import numpy as np
 
+from sr_dask.cluster.compiling import share_compiling
 from sr_dask.geometry.mesh import Mesh
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
@@ -23,6 +24,7 @@ def load_compiler() -> None:
 
 @cache
 def prepare_process() -> None:
+    share_compiling()
     cv2.setNumThreads(1)  # Dask provides the parallelism
     if platform.libc_ver()[0] == "glibc":
         # Dask's nanny has glibc hand every freed array back to the kernel. The solver then spends

@@ -17,8 +17,9 @@ from sr_dask.geometry.mesh import Mesh
 
 NOWHERE = np.float32(-1e7)  # a position so far off that whatever is interpolated with it is too
 FACING = (0.6, 1.6)  # frame area over that of level ground, within which a slope counts in full
-EDGE_QUALITY = 0.1  # of a pixel at the edge of a roof, which holds some of the ground behind it
-LEAST_QUALITY = 1e-3
+# A pixel on a wall, or at the edge of a roof, differs from the ground by far more than its noise.
+# At a tenth of the weight, such pixels cost a simulated town 1 dB.
+EDGE_QUALITY, LEAST_QUALITY, FALL_OFF = 1e-3, 1e-4, 10
 APART_PX = 1.5  # points further apart than this, and a cell, are not on one piece of surface
 
 
@@ -158,7 +159,7 @@ def _rasterise(
                         facing = 1 - way * (rise_a * view[0, i, j] + rise_b * view[1, i, j])
                         fit = min(1.0, max(facing, 0) / FACING[0], FACING[1] / abs(facing))
                         top[row, column], size[row, column] = here, view[2, i, j]
-                        quality[row, column] = max(fit * fit, LEAST_QUALITY)
+                        quality[row, column] = max(fit**FALL_OFF, LEAST_QUALITY)
                         hits[0, row, column] = j + corner + way * a
                         hits[1, row, column] = i + corner + way * b
 

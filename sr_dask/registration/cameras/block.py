@@ -20,6 +20,8 @@ FIRM = 2 * LEAST_CONVERGENCE  # of rays whose meeting says more of height than t
 ENOUGH_LOOKS = 20  # a frame with fewer exact ties keeps its rougher ones too
 GROUND_STEP_PX = 12  # frame px between the nodes of the rough ground
 UNKNOWN_RELIEF_M = 100.0  # above and below ground that no tie has measured
+HIDDEN_ERROR = 2.0  # a camera's error over its ties' misses, as their points take up the rest
+INDEPENDENT_HEIGHTS = 50  # a DEM's errors are alike over wide areas, so more ties count as these
 MOST_FITTED = 3000  # points that are laid on the DEM
 LEAST_DEM_ERROR_PX = 0.5  # in frame pixels' worth of metres
 
@@ -104,6 +106,9 @@ class Block:
         bundle = bundle.only(np.isfinite(bundle.errors))
         if not bundle.tracks.count:
             return self
+        as_stated = triangulate(bundle.stated, bundle.tracks, bundle.points[:, 2])[0]
+        misses = np.hypot(*bundle.tracks.misses(bundle.stated, as_stated).T)
+        bundle = replace(bundle, doubt_px=max(HIDDEN_ERROR * float(np.nanmedian(misses)), 0.01))
         block = self._with(bundle)._adjusted(on_dem=False)
         if self.site.dem is not None:
             block = block._on_dem()
@@ -132,7 +137,9 @@ class Block:
             heights = self._dem(points[:, :2])
             above = (points[:, 2] - heights)[self.firm & np.isfinite(heights)]
             if on_dem and len(above) >= LEAST_TIES:
-                sigma_m = max(sigma_m, 2 * scatter_of(above))
+                heights[self.firm] += common_value(above)
+                alike = max(len(above) / INDEPENDENT_HEIGHTS, 1) ** 0.5
+                sigma_m = max(sigma_m, scatter_of(above)) * alike
             else:
                 heights[self.firm] = np.nan
                 sigma_m = POINTING_M
@@ -157,9 +164,12 @@ class Block:
         )
         if found is None:
             return self
+        # Frame cameras state their height. An offset within the DEM's own error is the DEM's.
+        is_firm = all(camera.kind == "pinhole" for camera in bundle.stated.values())
+        offset_m = 0.0 if is_firm and abs(found.offset_m) < 2 * found.scatter_m else found.offset_m
         return replace(
             self,
-            bundle=bundle.moved(np.array([*found.shift, -found.offset_m])),
+            bundle=bundle.moved(np.array([*found.shift, -offset_m])),
             dem_factor=self.dem_factor * found.factor,
-            offset_m=(self.offset_m or 0.0) + found.offset_m,
+            offset_m=(self.offset_m or 0.0) + offset_m,
         )

@@ -30,12 +30,17 @@ LENS_WORTH = 0.85  # a refined lens must bring the ties' error below this share
 
 @dataclass(frozen=True)
 class Bundle:
-    """`corrections` holds, for each of the `stated` cameras, what `Camera.corrected` takes."""
+    """`corrections` holds, for each of the `stated` cameras, what `Camera.corrected` takes.
+
+    `doubt_px` is how far frame cameras seem to be off, by their ties. Survey-grade ones are then
+    held more firmly than the usual priors would.
+    """
 
     stated: dict[int, Camera]
     corrections: dict[int, np.ndarray]
     tracks: Tracks
     points: np.ndarray
+    doubt_px: float = np.inf
 
     @property
     def cameras(self) -> dict[int, Camera]:
@@ -87,9 +92,11 @@ def adjust(
     return best
 
 
-def _sigmas(camera: Camera) -> np.ndarray:
+def _sigmas(camera: Camera, doubt_px: float, height: float) -> np.ndarray:
     if camera.kind == "pinhole":
-        return np.array([TURN] * 3 + [POSITION_M] * 3 + list(LENS))
+        turn = doubt_px / camera.to_pixels[0, 0]
+        position = min(turn * max(camera.centre[2] - height, 1), POSITION_M)
+        return np.array([min(turn, TURN)] * 3 + [position] * 3 + list(LENS))
     shift = POINTING_M / camera.unit_m / camera.pixel_size(camera.centre)
     return np.array([max(shift, 1)] * 2 + [DRIFT] * 4 + [1] * 3)
 
@@ -101,7 +108,8 @@ class _Problem:
         self, start: Bundle, lenses: Mapping[int, int], heights: np.ndarray, sigma_m: np.ndarray
     ) -> None:
         self.start, self.heights, self.sigma_m = start, heights, sigma_m
-        self.sigmas = {k: _sigmas(camera) for k, camera in start.stated.items()}
+        ground = float(np.median(start.points[:, 2]))
+        self.sigmas = {k: _sigmas(camera, start.doubt_px, ground) for k, camera in start.stated.items()}
         shared, count = CORRECTIONS - OWN, OWN * len(start.stated)
         self.size = count + shared * (max(lenses.values(), default=-1) + 1) + 1
         self.columns = {

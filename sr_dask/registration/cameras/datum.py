@@ -20,11 +20,13 @@ REACH_SIGMAS = 4.0
 @dataclass(frozen=True)
 class DemFit:
     """A point lies on the DEM after `shift` (canvas px) is added to its place and `offset_m` taken
-    from its height, if the DEM's values are first multiplied by `factor`."""
+    from its height, if the DEM's values are first multiplied by `factor`. The points then
+    scatter about it by `scatter_m`."""
 
     shift: tuple[float, float] = (0.0, 0.0)
     offset_m: float = 0.0
     factor: float = 1.0
+    scatter_m: float = 0.0
 
 
 def common_value(values: np.ndarray) -> float:
@@ -80,7 +82,8 @@ def fit_to_dem(
         step, reach, scale = step / 3, 2, scatter(above(shift, factor))
     if cost(none, factor, first_scale) - cost(shift, factor, first_scale) < CONVINCING:
         shift = none
-    return DemFit((shift[0], shift[1]), common_value(above(shift, factor)), factor)
+    rest = above(shift, factor)
+    return DemFit((shift[0], shift[1]), common_value(rest), factor, scatter_of(rest))
 
 
 def _rises_with(heights: np.ndarray, dem: np.ndarray) -> bool:

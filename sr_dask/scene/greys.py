@@ -52,10 +52,11 @@ class Grey:
     def laid(self, xy: np.ndarray, spacing: float) -> np.ndarray:
         """Its values at positions (2, rows, columns) that lie about `spacing` pixels apart."""
         reduction, xy = max(int(spacing), 1), np.nan_to_num(xy, nan=-1e6)
-        within = np.moveaxis(xy, 0, -1)[inside(xy, self.frame.shape, 0)]
-        window = self.around(within, reduction, 4)
-        if window.is_empty:
+        within = inside(xy, self.frame.shape, 0)
+        if not within.any():
             return np.full(xy.shape[1:], np.nan, np.float32)
+        box = np.array([(along.min(), along.max()) for along in (xy[0][within], xy[1][within])])
+        window = self.around(box.T, reduction, 4)
         xy = (xy / reduction - window.origin[:, None, None]).astype(np.float32, order="C")
         grey = resampled(self.read(window, reduction), xy, aliasing_blur(spacing / reduction))
         return grey.astype(np.float32)

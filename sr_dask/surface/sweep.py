@@ -67,8 +67,9 @@ def sweep(
 
 
 def _reaches(xy: np.ndarray, shape: tuple[int, ...]) -> bool:
-    low, high = np.fmin.reduce(xy, axis=(0, 1)), np.fmax.reduce(xy, axis=(0, 1))
-    return bool((high > 0).all() and (low < shape[::-1]).all())
+    """Rays are straight, so the first and the last height tell."""
+    x, y = xy[[0, -1]].reshape(-1, 2).T.tolist()
+    return not (max(x) < 0 or max(y) < 0 or min(x) > shape[1] or min(y) > shape[0])
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")

@@ -115,7 +115,7 @@ def write_cameras(folder, views, *, error=(0.0, 0.0), per_degree=1.0, seed=0):
 
 
 def write_control(path, views, count=8, *, blunder_m=0.0, seed=0):
-    """A gcp_list.txt of points all over the frames. The first is stated `blunder_m` too far east."""
+    """A gcp_list.txt of points all over the frames. The first is stated `blunder_m` off."""
     land, side = views.land, views.shape[0]
     turns = 2 * np.pi * np.arange(count) / count + seed
     middle = len(land.heights) / 2

@@ -55,7 +55,7 @@ class Landscape:
         return block_mean(ndimage.gaussian_filter(seen, optics * FINENESS, axes=(1, 2)), FINENESS)
 
     def meet(self, rays: Rays, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cells (rows, columns, 2) at which rays end, and how much the surface rises just behind."""
+        """The cells (rows, columns, 2) at which rays end, and the surface's rise just behind."""
         high, low = float(self.heights.max()) + 0.01, float(self.heights.min()) - 0.01
         top = (rays(xy, high) / self.cell_m).astype(np.float32)
         way, heights = (
@@ -64,8 +64,8 @@ class Landscape:
         )
 
         def depth(share: np.ndarray) -> np.ndarray:
-            at = top + share[..., None] * way - np.float32(0.5)
-            under = cv2.remap(heights, at, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REFLECT)  # type: ignore[call-overload]
+            x, y = np.moveaxis(top + share[..., None] * way - np.float32(0.5), -1, 0)
+            under = cv2.remap(heights, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REFLECT)
             return under - (high + share * (low - high))
 
         steps, below = int(np.abs(way).max() / FINENESS) + 1, np.ones(xy.shape[:2], np.float32)

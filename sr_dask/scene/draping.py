@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import cv2
 import numpy as np
 
 from sr_dask.geometry.camera import MOST_LEAN, Camera
@@ -32,9 +33,9 @@ class Draped:
 
     def on_ground(self, priority: Mesh) -> Mesh:
         """A priority over the window, as one over the extent."""
-        places = np.moveaxis(self.from_tile.nodes, 0, -1)
-        nodes = self.shown.nodes * priority.at(places)[..., 0].astype(np.float32)
-        return replace(self.shown, nodes=nodes)
+        x, y = (self.from_tile.nodes - _column(np.array(priority.origin))) / priority.step
+        found = cv2.remap(priority.nodes[0], x, y, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+        return replace(self.shown, nodes=self.shown.nodes * found)
 
 
 class Terrain:
@@ -69,12 +70,13 @@ class Terrain:
         if window.is_empty:
             return None
         xy -= window.origin[:, None, None]
-        planes = self._view(camera, cells).dense(cells.shape)
+        planes = replace(view, origin=tuple(view.origin + inner.origin)).dense(cells.shape)
         cast = cast_window(xy, heights, planes, window.shape)
         corner = (cells.origin + 0.5) * self._step + self._shift
         hits = cast.hits * np.float32(self._step) + _column(corner - self._tile.origin)
-        lean, size = np.hypot(*inner.take(planes[:2])), inner.take(planes[2])
-        shown = inner.take(cast.shown) * (lean * camera.unit_m < MOST_LEAN * self._zoom)
+        across, down, size = inner.take(planes)
+        is_steep = across**2 + down**2 < (MOST_LEAN * self._zoom / camera.unit_m) ** 2
+        shown = np.where(is_steep, inner.take(cast.shown) / size**2, np.float32(0))
         places = np.where(shown > 0, inner.take(xy).astype(np.float32), NOWHERE)
         origin = tuple(corner + inner.origin * self._step - extent.origin)
         return Draped(
@@ -82,7 +84,7 @@ class Terrain:
             cast.quality,
             Mesh(hits, 1, (0.5, 0.5)),
             Mesh(places, self._step, origin),
-            Mesh(np.nan_to_num(shown / size**2)[None], self._step, origin),
+            Mesh(shown[None], self._step, origin),
         )
 
     def _under(self, window: Window) -> Window:

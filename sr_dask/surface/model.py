@@ -122,6 +122,7 @@ class Surface:
     `name` is their folder within the registration. They cover `window` of those cells, and lie
     within `span`. Nothing hides ground that is more than `reach` cells away. `extents` bounds the
     part that each frame shows, in canvas pixels. `measured_share` of them were not filled in.
+    `shortfall` tells the user if a DEM ends before the frames do.
     """
 
     name: str
@@ -132,3 +133,4 @@ class Surface:
     extents: dict[int, Window]
     measured_share: float
     notes: tuple[str, ...] = ()
+    shortfall: str = ""

@@ -141,7 +141,7 @@ def _shots(
                 f"{place} has no place on the Earth. Make it from frames with GPS or with control."
             )
         crs = _local_grid(degrees[0]) if "topocentric" in place.name else local_utm(degrees)
-        corner = np.append(reprojected(degrees, "EPSG:4326", crs), origin["altitude"])
+        corner = np.append(reprojected(degrees, "EPSG:4326", crs), float(origin["altitude"]))
         lenses = given or {
             name: lens_of(own, f"The camera {name} in {place}")
             for name, own in part["cameras"].items()

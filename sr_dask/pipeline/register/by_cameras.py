@@ -197,7 +197,9 @@ def level_placement(camera: Camera, ground: Ground) -> Placement:
     points = ground.shown(camera)
     points = camera.spread(sum(ground.span) / 2) if len(points) < 4 else points
     points[:, 2] = np.median(points[:, 2])
-    return Placement(camera.shape, fit("homography", camera.project(points), points[:, :2]))
+    corners = camera.landed(Window.of(camera.shape).outline(1), points[0, 2])
+    model = "homography" if np.isfinite(corners).all() else "affine"  # which has no horizon
+    return Placement(camera.shape, fit(model, camera.project(points), points[:, :2]))
 
 
 def as_network(

@@ -14,8 +14,7 @@ from sr_dask.geometry.earth import pixel_metres, reprojected
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.geometry.transforms import unproject
 from sr_dask.registration.alignment import Alignment
-from sr_dask.registration.cameras.block import FIRM
-from sr_dask.registration.cameras.tracks import Tracks, triangulate
+from sr_dask.registration.cameras.tracks import FIRM, Tracks, triangulate
 from sr_dask.registration.earth.control import BLUNDER, ControlPoint, fit_points, misses
 from sr_dask.scene.moving import LOOSE_MODELS, STATED_MODELS, canvas_through, carried, raised
 from sr_dask.settings import Settings

@@ -19,7 +19,7 @@ from sr_dask.geometry.grid import Grid, Window
 from sr_dask.geometry.sensors import Rpc
 from sr_dask.pipeline.register.camera_ties import match_features
 from sr_dask.registration.cameras import pairing
-from sr_dask.registration.cameras.tracks import LEAST_CONVERGENCE, Tracks, triangulate
+from sr_dask.registration.cameras.tracks import FIRM, Tracks, telling, triangulate
 from sr_dask.registration.matching import pairs
 from sr_dask.registration.matching.pairs import Pair
 from sr_dask.scene.sensors import Sensors, by_rpcs
@@ -215,7 +215,8 @@ def _measured(
     firm, points = np.zeros(tracks.count, bool), np.empty((tracks.count, 3))
     if tracks.count:
         points, convergence = triangulate(cameras, tracks, guessed(tracks, heights))
-        firm = (convergence > 2 * LEAST_CONVERGENCE) & np.isfinite(points).all(axis=1)
+        least = FIRM if settings.cameras else telling(has_dem=bool(settings.dem_file))
+        firm = (convergence > least) & np.isfinite(points).all(axis=1)
     if firm.sum() < pairing.LEAST_MATCHES:
         if needed:
             raise InputError(

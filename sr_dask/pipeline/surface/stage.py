@@ -12,8 +12,10 @@ from sr_dask.archive.stack.demosaiced import pattern_free
 from sr_dask.archive.stack.store import Stack
 from sr_dask.cluster.runner import Cluster
 from sr_dask.errors import InputError
+from sr_dask.geometry.area import Area
 from sr_dask.geometry.camera import MOST_LEAN, Camera
 from sr_dask.geometry.grid import Window
+from sr_dask.mosaic.heights import USED, read_heights
 from sr_dask.pipeline.register.by_cameras import outside
 from sr_dask.pipeline.surface.given import copy_heights
 from sr_dask.pipeline.surface.matched import match_surface
@@ -26,6 +28,8 @@ from sr_dask.surface.model import RECORD, Ground, Surface
 MOST_REACH = 512  # cells from a tile, within which whatever hides it is found
 MARGIN_PX = 8  # frame px around a frame's rough extent
 NOTABLE = 0.02  # of the frames' ground, from which a gap in the heights is worth a warning
+EDGE_SAMPLES = 32  # along the outline of an area
+NOTABLE_VOIDS = 0.002
 POORLY_MATCHED = 0.25  # the same, of heights that had to be guessed
 
 
@@ -38,7 +42,27 @@ def with_surface(
     for name in work.children():
         if name.startswith("heights") and name != "heights":
             (work / name).remove()
-    return replace(alignment, surface=(work / RECORD).load(Surface))
+    surface = (work / RECORD).load(Surface)
+    if surface.shortfall and not _covers_area(surface, alignment, settings, work):
+        surface = replace(surface, notes=(*surface.notes, surface.shortfall))
+    return replace(alignment, surface=surface)
+
+
+def _covers_area(
+    surface: Surface, alignment: Alignment, settings: Settings, work: Location
+) -> bool:
+    """A DEM need only cover the area that was asked for, if one was."""
+    area = Area.of(settings)
+    if area is None or not len(outline := area.on(alignment.canvas)):
+        return False
+    inner = outline.mean(axis=0) + (outline - outline.mean(axis=0)) * (1 - NOTABLE)
+    cells = np.floor(inner[:: len(inner) // EDGE_SAMPLES + 1] * surface.zoom).astype(int).tolist()
+    return all(
+        np.isfinite(
+            read_heights(work / surface.name, surface.window, Window(x, y, x + 1, y + 1), USED)
+        )
+        for x, y in cells
+    )
 
 
 def _surface(
@@ -81,7 +105,8 @@ def _surface(
         span,
         {k: _union(own) for k, own in sorted(parts.items())},
         float(measured / covered),
-        tuple(_notes(settings, 1 - covered / seen, 1 - measured / covered)),
+        tuple(_notes(settings, 1 - measured / covered)),
+        _shortfall(settings, 1 - covered / seen),
     )
 
 
@@ -106,22 +131,25 @@ def _reach(cameras: Mapping[int, Camera], span: tuple[float, float], level: Leve
     return int(min(max(leans) * (span[1] - span[0]) * level.zoom + 2, MOST_REACH))
 
 
-def _notes(settings: Settings, beyond: float, filled: float) -> list[str]:
-    if not settings.dem_file:
-        note = (
+def _notes(settings: Settings, filled: float) -> list[str]:
+    if settings.dem == "auto" and filled > POORLY_MATCHED:
+        return [
             f"Heights could be matched for only {1 - filled:.0%} of the ground. The rest is "
             "guessed, and may be out of place. Add overlapping views, or give --dem FILE."
-        )
-        return [note] * bool(settings.dem and filled > POORLY_MATCHED)
-    name, notes = Location.of(settings.dem_file).name, []
-    if beyond > NOTABLE:
-        notes.append(
-            f"{name} ends short of {beyond:.0%} of the frames' ground, which is left out. "
-            "Give a larger DEM, or use --dem auto."
-        )
-    if filled > NOTABLE / 4:
-        notes.append(
-            f"{name} has voids under {filled:.1%} of the mosaic. They are filled from their rims, "
-            "so the image may be out of place there. Give a DEM without voids, or use --dem auto."
-        )
-    return notes
+        ]
+    if settings.dem_file and filled > NOTABLE_VOIDS:
+        return [
+            f"{Location.of(settings.dem_file).name} has voids under {filled:.1%} of the frames. "
+            "They are filled from their rims, so the image may be out of place there. Give a DEM "
+            "without voids, or use --dem auto."
+        ]
+    return []
+
+
+def _shortfall(settings: Settings, beyond: float) -> str:
+    if not (settings.dem_file and beyond > NOTABLE):
+        return ""
+    return (
+        f"{Location.of(settings.dem_file).name} does not cover {beyond:.0%} of the frames' "
+        "ground, which is left out. Give a larger DEM, or use --dem auto."
+    )

@@ -13,10 +13,9 @@ from sr_dask.geometry.grid import Window
 from sr_dask.geometry.mesh import Mesh
 from sr_dask.registration.cameras.bundle import POINTING_M, Bundle, adjust
 from sr_dask.registration.cameras.datum import LEAST_TIES, common_value, fit_to_dem, scatter_of
-from sr_dask.registration.cameras.tracks import LEAST_CONVERGENCE, Tracks, triangulate
+from sr_dask.registration.cameras.tracks import Tracks, telling, triangulate
 from sr_dask.surface.model import Ground
 
-FIRM = 2 * LEAST_CONVERGENCE  # of rays whose meeting says more of height than their pointing does
 ENOUGH_LOOKS = 20  # a frame with fewer exact ties keeps its rougher ones too
 GROUND_STEP_PX = 12  # frame px between the nodes of the rough ground
 UNKNOWN_RELIEF_M = 100.0  # above and below ground that no tie has measured
@@ -101,7 +100,7 @@ class Block:
         """Adjusted to these ties, whose points lie near `heights`."""
         if not tracks.count:
             return self
-        points = triangulate(self.cameras, tracks, heights, least=FIRM)[0]
+        points = triangulate(self.cameras, tracks, heights, least=self._telling)[0]
         bundle = replace(self.bundle, tracks=tracks, points=points)
         bundle = bundle.only(np.isfinite(bundle.errors))
         if not bundle.tracks.count:
@@ -118,12 +117,16 @@ class Block:
         if not bundle.tracks.count:
             return replace(self, bundle=bundle, firm=np.empty(0, bool))
         convergence = triangulate(bundle.cameras, bundle.tracks, bundle.points[:, 2])[1]
-        return replace(self, bundle=bundle, firm=convergence > FIRM)
+        return replace(self, bundle=bundle, firm=convergence > self._telling)
 
     def _dem(self, xy: np.ndarray) -> np.ndarray:
         assert self.site.dem is not None
         nodes, step, origin = self.site.dem
         return Mesh(nodes[:1], step, origin).at(xy)[..., 0] * self.dem_factor
+
+    @property
+    def _telling(self) -> float:
+        return telling(has_dem=self.site.dem is not None)
 
     @property
     def _least_error_m(self) -> float:

@@ -109,7 +109,9 @@ class _Problem:
     ) -> None:
         self.start, self.heights, self.sigma_m = start, heights, sigma_m
         ground = float(np.median(start.points[:, 2]))
-        self.sigmas = {k: _sigmas(camera, start.doubt_px, ground) for k, camera in start.stated.items()}
+        self.sigmas = {
+            k: _sigmas(camera, start.doubt_px, ground) for k, camera in start.stated.items()
+        }
         shared, count = CORRECTIONS - OWN, OWN * len(start.stated)
         self.size = count + shared * (max(lenses.values(), default=-1) + 1) + 1
         self.columns = {

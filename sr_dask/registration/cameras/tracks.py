@@ -11,6 +11,7 @@ from sr_dask.geometry.camera import Camera
 from sr_dask.storage.records import Array
 
 LEAST_CONVERGENCE = 0.035  # tan 2°: rays that differ by less say little of height
+FIRM = 2 * LEAST_CONVERGENCE  # from which they say more of it than a DEM of unknown datum
 PULL = 1e-3  # as a lean: it holds a point whose rays are parallel at the height where it began
 
 
@@ -73,6 +74,11 @@ def rays(camera: Camera, xy: np.ndarray, height: np.ndarray) -> tuple[np.ndarray
     upper, lower = (camera.cast(xy, below - drop)[:, :2] for drop in (0, 10))
     lean = (upper - lower) / 10
     return upper + lean * (height - below)[:, None], lean
+
+
+def telling(*, has_dem: bool) -> float:
+    """The convergence from which a tie's height is used. With no DEM, a poor one beats none."""
+    return FIRM if has_dem else LEAST_CONVERGENCE / 2
 
 
 def triangulate(

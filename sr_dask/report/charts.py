@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 from functools import cache
 from typing import TypeVar
 
@@ -12,7 +14,7 @@ import numpy as np
 from sr_dask.geometry.grid import Window
 from sr_dask.geometry.maps import FrameMap
 from sr_dask.geometry.transforms import zoom
-from sr_dask.mosaic.summary import Summary
+from sr_dask.mosaic.summary import FrameFate, Summary
 from sr_dask.registration.alignment import Alignment
 from sr_dask.report.advice import POOR_RESIDUAL_PX
 
@@ -23,6 +25,8 @@ MOST_LINKS = 1500
 MOST_MARKS = 250
 NETWORK_SIZE = 1000  # drawing units along the longer side
 PLOT_SIZE = (480, 140)
+MOST_YEARS = 6  # named under the strip of dates, which a phone has room for
+BAR_PERCENT = (0.35, 2.0)  # the least and the most width of a date in the strip
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,62 @@ class Plot:
     low: float
     high: float
     run: int
+
+
+@dataclass(frozen=True)
+class Bar:
+    """The dates at `place`, in per cent along the strip, and the greatest clear share of any."""
+
+    place: float
+    label: str
+    share: float
+
+
+@dataclass(frozen=True)
+class Strip:
+    """The archive's `count` dates along a true axis of time, from the day `first` to `last`."""
+
+    first: int
+    last: int
+    count: int
+    bars: list[Bar]
+
+    def place(self, day: str) -> float:
+        along = (date.fromisoformat(day).toordinal() - self.first) / (self.last - self.first)
+        return round(100 * along, 2)
+
+    @property
+    def bar_width(self) -> float:
+        nearest = np.diff([bar.place for bar in self.bars]).min()
+        return round(float(np.clip(0.8 * nearest, *BAR_PERCENT)), 2)
+
+    @property
+    def ticks(self) -> list[tuple[float, str]]:
+        """The years' beginnings, or the ends of a short archive."""
+        first, last = date.fromordinal(self.first), date.fromordinal(self.last)
+        years = _thinned(range(first.year + 1, last.year + 1), MOST_YEARS)
+        if len(years) < 2:
+            return [(0, str(first)), (100, str(last))]
+        return [(self.place(f"{year}-01-01"), str(year)) for year in years]
+
+
+def strip(frames: Sequence[FrameFate], wanted: Sequence[str]) -> Strip | None:
+    """None unless the frames have several dates. The axis takes in the `wanted` dates too."""
+    shares = defaultdict(list)
+    for frame in frames:
+        if frame.date and frame.clear_share is not None:
+            shares[frame.date[:10]].append(frame.clear_share)
+    if len(shares) < 2:
+        return None
+    days = [date.fromisoformat(day).toordinal() for day in (*shares, *wanted)]
+    found, groups = Strip(min(days), max(days), len(shares), []), defaultdict(list)
+    for day in sorted(shares):
+        groups[round(found.place(day) / 100 * (MOST_MARKS - 1))].append(day)
+    for own in groups.values():
+        label = " to ".join(dict.fromkeys((own[0], own[-1])))
+        share, clearest = max((float(np.mean(shares[day])), day) for day in own)
+        found.bars.append(Bar(found.place(clearest), label, share))
+    return found
 
 
 def _thinned(items: Sequence[Item], most: int) -> Sequence[Item]:

@@ -12,16 +12,23 @@ import jinja2
 from sr_dask.mosaic.description import result_rows
 from sr_dask.mosaic.summary import FrameFate, Summary
 from sr_dask.registration.alignment import Alignment
+from sr_dask.registration.earth.control import ControlPoint
 from sr_dask.report import charts
 from sr_dask.report.advice import POOR_RESIDUAL_PX
 from sr_dask.report.pictures import Crop, Maps, legend
 
 MOST_ROWS = 200
 MOST_WARNINGS = 30
-SLIDER_SCRIPT = (
-    "addEventListener('input', ({target}) => "
-    "target.parentNode.style.setProperty('--split', target.value + '%'))"
-)
+MOST_POINTS = 60
+SCRIPT = """
+addEventListener('input', ({target}) => {
+  const {id, value, parentNode} = target;
+  if (id != 'date') return parentNode.style.setProperty('--split', value + '%');
+  for (const part of document.querySelectorAll('[data-date]'))
+    part.hidden = part.dataset.date != value;
+  target.setAttribute('aria-valuetext', parentNode.querySelector('b:not([hidden])').textContent);
+})
+"""
 
 
 def render(summary: Summary, alignment: Alignment, maps: Maps, crops: Sequence[Crop]) -> bytes:
@@ -32,10 +39,15 @@ def render(summary: Summary, alignment: Alignment, maps: Maps, crops: Sequence[C
     template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
     frames = summary.frames
     residuals = [() if frame.residual_px is None else (frame.residual_px,) for frame in frames]
+    dates = [pair.date for crop in crops[:1] for pair in crop.pairs if pair.date]
     page = template.render(
         summary=summary,
         facts=result_rows(summary),
-        warnings=summary.warnings[:MOST_WARNINGS],
+        most_warnings=MOST_WARNINGS,
+        dates=dates,
+        start=dates.index(maps.date) if maps.date in dates else 0,
+        strip=charts.strip(frames, summary.dates),
+        control=_worst(summary.control),
         maps=maps,
         crops=crops,
         legend=", ".join(legend()),
@@ -45,8 +57,8 @@ def render(summary: Summary, alignment: Alignment, maps: Maps, crops: Sequence[C
         plot_size=charts.PLOT_SIZE,
         poor_px=POOR_RESIDUAL_PX,
         rows=_rows(frames),
-        script=SLIDER_SCRIPT,
-        script_hash=base64.b64encode(hashlib.sha256(SLIDER_SCRIPT.encode()).digest()).decode(),
+        script=SCRIPT,
+        script_hash=base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode(),
     )
     return page.encode(errors="replace")  # a file name need not be valid Unicode
 
@@ -57,6 +69,10 @@ def _rows(frames: Sequence[FrameFate]) -> list[tuple[int, FrameFate]]:
         range(len(frames)), key=lambda k: (frames[k].placed, -(frames[k].residual_px or 0))
     )
     return [(k, frames[k]) for k in sorted(worst[:MOST_ROWS])]
+
+
+def _worst(points: Sequence[ControlPoint]) -> list[ControlPoint]:
+    return sorted(points, key=lambda point: (not point.is_blunder, -point.residual_m))[:MOST_POINTS]
 
 
 def _number(value: float | None) -> str:

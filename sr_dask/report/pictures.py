@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import base64
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sr_dask.geometry.grid import Window
 from sr_dask.mosaic.display import stretched, value_range
@@ -16,6 +18,12 @@ CROP_PX = 160
 CROPS = 3
 UNSEEN = 64  # the grey of what no frame sees
 LEGEND_STOPS = 9
+MOST_DATES = 24  # on the slider of a series
+# Five maps and all crops, a third larger as text, leave 0.6 MB of the report's 5 for the rest.
+MAP_BYTES, CROPS_BYTES = 300_000, 1_800_000
+MAP_QUALITY = 85  # of JPEG
+QUALITIES = (97, 93, 89, MAP_QUALITY, 75, 60, 45, 30, 15, 5)
+STEEP_PERCENT = 90  # of slopes lie under that which is shaded as 45 degrees, on hills as on roofs
 
 
 @dataclass(frozen=True)
@@ -29,42 +37,80 @@ class Heatmap:
 
 @dataclass(frozen=True)
 class Maps:
-    """The whole mosaic, and the `spots` of it that are worth a closer look."""
+    """The whole mosaic, and the `spots` of it that are worth a closer look.
+
+    Of a series they show one `date`. `height` is shaded.
+    """
 
     mosaic: str
     coverage: Heatmap
     uncertainty: Heatmap | None
     spots: tuple[Window, ...]
+    height: Heatmap | None = None
+    age: Heatmap | None = None
+    date: str = ""
 
 
 @dataclass(frozen=True)
-class Crop:
-    """`window` of the output, from the input with the index `frame` and from the result."""
+class Sides:
+    """The values of a crop, from the input with the index `frame` and from the result.
 
-    window: Window
+    Only a series has a `date`.
+    """
+
+    date: str
+    frame: int
+    before: np.ndarray
+    after: np.ndarray
+
+
+@dataclass(frozen=True)
+class Pair:
+    """The pictures of `Sides`."""
+
+    date: str
     frame: int
     before: str
     after: str
 
 
-def draw_maps(
-    image: np.ndarray, uncertainty: np.ndarray, coverage: np.ndarray, factor: int, whole: Window
-) -> Maps:
-    """From an overview whose pixels are `factor` of those of `whole`."""
-    limits, sigma = value_range(image), uncertainty.mean(axis=0)
+@dataclass(frozen=True)
+class Crop:
+    """`window` of the output, on each date that is shown."""
+
+    window: Window
+    pairs: tuple[Pair, ...]
+
+
+def draw_maps(layers: Mapping[str, np.ndarray], factor: int, whole: Window) -> Maps:
+    """From an overview's layers (bands, rows, columns), in pixels `factor` of those of `whole`."""
+    image, coverage = layers["image"], layers["coverage"][0]
+    limits, sigma = value_range(image), layers["uncertainty"].mean(axis=0)
     grey = stretched(image.mean(axis=0), *limits)
+    age = layers.get("age", np.zeros(1))[0]
+    oldest = float(np.fmax.reduce(age, axis=None, initial=0))
     return Maps(
-        _encoded(_coloured(image, limits), ".jpg"),
-        _heatmap(np.where(coverage > 0, coverage, np.nan), max(int(coverage.max()), 1)),
-        _heatmap(sigma, value_range(sigma)[1]) if np.isfinite(sigma).any() else None,
+        _map(_coloured(image, limits)),
+        _heatmap(np.where(coverage > 0, coverage, np.nan), 0, max(int(coverage.max()), 1)),
+        _heatmap(sigma, 0, value_range(sigma)[1]) if np.isfinite(sigma).any() else None,
         _spots(grey, coverage, factor, whole),
+        _shaded(layers["height"][0]) if "height" in layers else None,
+        _heatmap(age, 0, oldest) if oldest else None,
     )
 
 
-def draw_crop(before: np.ndarray, after: np.ndarray, window: Window, frame: int) -> Crop:
-    """Both sides get the same stretch and lose nothing to compression."""
-    limits = value_range(after)
-    return Crop(window, frame, *(_encoded(_coloured(v, limits), ".png") for v in (before, after)))
+def draw_crop(dates: Sequence[Sides], window: Window) -> Crop:
+    """Both sides and all dates get one stretch, which a date of snow or cloud does not set.
+
+    Both sides are compressed alike, and without loss if there is room.
+    """
+    lows, highs = zip(*(value_range(sides.after) for sides in dates), strict=True)
+    limits = float(np.quantile(lows, 0.25)), float(np.quantile(highs, 0.75))
+    room, pairs = CROPS_BYTES // (CROPS * len(dates)), []
+    for sides in dates:
+        pictures = [_coloured(values, limits) for values in (sides.before, sides.after)]
+        pairs.append(Pair(sides.date, sides.frame, *_encoded(pictures, room, (None, *QUALITIES))))
+    return Crop(window, tuple(pairs))
 
 
 def legend() -> list[str]:
@@ -104,13 +150,37 @@ def _coloured(bands: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
     return picture
 
 
-def _heatmap(values: np.ndarray, high: float) -> Heatmap:
-    picture = cv2.applyColorMap(stretched(values, 0, high), cv2.COLORMAP_VIRIDIS)
+def _heatmap(values: np.ndarray, low: float, high: float, light: ArrayLike = 1.0) -> Heatmap:
+    picture = cv2.applyColorMap(stretched(values, low, high), cv2.COLORMAP_VIRIDIS)
+    picture = (picture * np.asarray(light)[..., None]).clip(0, 255).astype(np.uint8)
     picture[~np.isfinite(values)] = UNSEEN
-    return Heatmap(_encoded(picture, ".jpg"), 0, high)
+    return Heatmap(_map(picture), low, high)
 
 
-def _encoded(picture: np.ndarray, suffix: str) -> str:
-    options = [cv2.IMWRITE_JPEG_QUALITY, 85] if suffix == ".jpg" else []
-    data = base64.b64encode(cv2.imencode(suffix, picture, options)[1].tobytes()).decode()
-    return f"data:image/{'jpeg' if suffix == '.jpg' else 'png'};base64,{data}"
+def _shaded(height: np.ndarray) -> Heatmap:
+    """Lit from the upper left, where the eye expects the light to be."""
+    around = np.pad(height, 1, mode="edge")
+    right, down = around[1:-1, 2:] - around[1:-1, :-2], around[2:, 1:-1] - around[:-2, 1:-1]
+    slopes = np.nan_to_num([right, down])
+    steepness = np.hypot(*slopes)
+    unit = np.percentile(steepness[steepness > 0], STEEP_PERCENT) if steepness.any() else 1.0
+    facing = (1 + slopes.sum(axis=0) / unit / 2**0.5) / np.hypot(1, steepness / unit)
+    return _heatmap(height, *value_range(height), light=0.3 + 0.7 * facing.clip(0))
+
+
+def _map(picture: np.ndarray) -> str:
+    return _encoded([picture], MAP_BYTES, QUALITIES[QUALITIES.index(MAP_QUALITY) :])[0]
+
+
+def _encoded(
+    pictures: Sequence[np.ndarray], room: int, qualities: Sequence[int | None]
+) -> list[str]:
+    """At the first quality with which they fit in `room` bytes. None is lossless."""
+    full_colour = [cv2.IMWRITE_JPEG_SAMPLING_FACTOR, cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444]
+    for quality in qualities:
+        kind = "jpeg" if quality else "png"
+        options = [cv2.IMWRITE_JPEG_QUALITY, quality, *full_colour] if quality else []
+        files = [cv2.imencode(f".{kind}", picture, options)[1].tobytes() for picture in pictures]
+        if sum(map(len, files)) <= room:
+            break
+    return [f"data:image/{kind};base64,{base64.b64encode(data).decode()}" for data in files]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 
 import numpy as np
 
@@ -12,8 +14,11 @@ from sr_dask.geometry.grid import Grid, Window
 from sr_dask.mosaic.display import shown_bands
 from sr_dask.mosaic.store import Draft, levels, path_of, read_bands
 from sr_dask.pipeline.solve.plan import LayerPlan, Plan
+from sr_dask.reconstruction.dates.looks import distance
 from sr_dask.reconstruction.views import View
-from sr_dask.report.pictures import MAP_PX, Crop, Maps, draw_crop, draw_maps
+from sr_dask.report.pictures import MAP_PX, MOST_DATES, Crop, Maps, Sides, draw_crop, draw_maps
+from sr_dask.scene.calendar import Calendar
+from sr_dask.scene.dating import own_brightness
 from sr_dask.scene.index import Region, SceneFrame
 from sr_dask.scene.loading import array_window, load_tile
 from sr_dask.storage.location import Location
@@ -22,10 +27,24 @@ CANDIDATES = 6  # frames read in search of the best for a crop, however deep the
 
 
 @dataclass(frozen=True)
+class _Moment:
+    """One image of the result: its `day` in the calendar, and its `place` in a series."""
+
+    day: int | None = None
+    place: int | None = None
+    clear_share: float = 1.0
+
+    @property
+    def label(self) -> str:
+        return str(date.fromordinal(self.day)) if self.day and self.place is not None else ""
+
+
+@dataclass(frozen=True)
 class _MapsJob:
     draft: Location
     grid: Grid
     bands: tuple[int, ...]
+    moment: _Moment
 
 
 @dataclass(frozen=True)
@@ -34,81 +53,150 @@ class _LayerCrop:
     noise: np.ndarray
     region: Region
 
+    def of(self, frames: Collection[int]) -> Region:
+        return replace(
+            self.region, frames=tuple(f for f in self.region.frames if f.index in frames)
+        )
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """Frames that may together be a crop's "before", and the day whose brightness they get."""
+
+    frames: tuple[int, ...]
+    day: int | None = None
+
 
 @dataclass(frozen=True)
 class _CropJob:
-    """`window` is in the output's pixels, and `core` is the same ground in the scenes'."""
+    """`window` is in the output's pixels, and `core` is the same ground in the scenes'.
+
+    For each moment, the first of its choices that shows any of that ground is used.
+    """
 
     draft: Location
     bands: tuple[int, ...]
     window: Window
     core: Window
     layers: tuple[_LayerCrop, ...]
+    choices: dict[_Moment, list[_Choice]]
 
 
 def illustrate(
     plan: Plan, band_names: Sequence[str], draft: Location, work: Location, cluster: Cluster
 ) -> tuple[Maps, list[Crop]]:
-    bands = shown_bands(band_names)
-    (maps,) = cluster.map("report maps", _maps, [_MapsJob(draft, plan.grid, bands)], work / "maps")
+    bands, moments = shown_bands(band_names), _moments(plan)
+    # Of dates that are equally clear, the last: that is the ground as it now is.
+    clearest = max(reversed(moments), key=lambda moment: moment.clear_share)
+    whole = _MapsJob(draft, plan.grid, bands, clearest)
+    (maps,) = cluster.map("report maps", _maps, [whole], work / "maps")
     shown = [layer for layer in plan.layers if set(layer.model.bands) & set(bands)]
     jobs = []
     for window in maps.spots:
         core = plan.in_scene(window)
-        frames = {frame.index for frame in _promising(shown[0], core)}
+        best = _by_promise(shown[0], core)
+        choices = {moment: _choices(best, plan.calendar, moment.day) for moment in moments}
+        frames = {k for own in choices.values() for choice in own for k in choice.frames}
         layers = tuple(_layer_crop(layer, core, frames) for layer in shown)
-        jobs.append(_CropJob(draft, bands, window, core, layers))
+        jobs.append(_CropJob(draft, bands, window, core, layers, choices))
     crops = cluster.map("report crops", _crop, jobs, work / "crops")
     return maps, [crop for crop in crops if crop]
 
 
-def _promising(layer: LayerPlan, core: Window) -> list[SceneFrame]:
-    """The frames that cover most of `core`, and of those the clearest and sharpest."""
+def _moments(plan: Plan) -> list[_Moment]:
+    """Of a long series, the clearest date of each stretch."""
+    if (calendar := plan.calendar) is None:
+        return [_Moment()]
+    if not calendar.is_series:
+        return [_Moment(calendar.wanted[0])]
+    shares = defaultdict(list)
+    for frame in plan.layers[0].index.frames:
+        if frame.day:  # what a mask leaves of a frame that matches no other is mostly cloud
+            trust = 1.0 if frame.placed.links else 0.5
+            shares[frame.day.number].append(frame.placed.statistics.usable_share * trust)
+    every = [
+        _Moment(day, n, round(np.mean(shares[day]), 2)) for n, day in enumerate(calendar.wanted)
+    ]
+    stretches = np.array_split(np.arange(len(every)), min(len(every), MOST_DATES))
+    return [max((every[n] for n in own), key=lambda m: m.clear_share) for own in stretches]
+
+
+def _by_promise(layer: LayerPlan, core: Window) -> list[SceneFrame]:
+    """First the frames that cover most of `core`, and of those the clearest and sharpest."""
 
     def promise(frame: SceneFrame) -> tuple[float, float]:
         xy = frame.to_grid.inverse(core.lattice(4))
         inside = (xy >= -1) & (xy <= np.add(array_window(layer.index.scene, frame).shape[::-1], 1))
         return inside.all(axis=1).mean(), frame.merit * frame.placed.statistics.usable_share
 
-    return sorted(layer.index.under(core), key=promise, reverse=True)[:CANDIDATES]
+    return sorted(layer.index.under(core), key=promise, reverse=True)
+
+
+def _choices(
+    frames: Sequence[SceneFrame], calendar: Calendar | None, day: int | None
+) -> list[_Choice]:
+    """The day's own frames, then those of the nearest days, and last the best of any."""
+    best = tuple(frame.index for frame in frames[:CANDIDATES])
+    if calendar is None or day is None:
+        return [_Choice(best)]
+    if not calendar.has_dates:  # the day is a frame, whose brightness the whole result has
+        return [_Choice((day,), day), _Choice(best, day)]
+    by_day = defaultdict(list)
+    for frame in frames:
+        if frame.day:
+            by_day[frame.day.number].append(frame.index)
+    nearest = sorted(by_day, key=lambda own: distance(own, day))[:CANDIDATES]
+    return [*(_Choice(tuple(by_day[own][:CANDIDATES]), own) for own in nearest), _Choice(best)]
 
 
 def _layer_crop(layer: LayerPlan, core: Window, frames: set[int]) -> _LayerCrop:
-    region = layer.index.region(core, 0)
-    chosen = tuple(frame for frame in region.frames if frame.index in frames)
-    return _LayerCrop(layer.model.bands, layer.model.noise, replace(region, frames=chosen))
+    whole = _LayerCrop(layer.model.bands, layer.model.noise, layer.index.region(core, 0))
+    return replace(whole, region=whole.of(frames))
 
 
 def _maps(job: _MapsJob) -> Maps:
     factor, level = next(item for item in levels(job.grid).items() if max(item[1].shape) <= MAP_PX)
     draft = Draft(job.draft)
-    image, uncertainty, coverage = (
-        read_bands(draft[path_of(name, factor)], job.bands, level.window)
-        for name in ("image", "uncertainty", "coverage")
-    )
-    return draw_maps(image, uncertainty, coverage[0], factor, job.grid.window)
+    layers = {
+        name: read_bands(draft[path_of(name, factor)], job.bands, level.window, job.moment.place)
+        for name in draft.layers
+    }
+    return replace(draw_maps(layers, factor, job.grid.window), date=job.moment.label)
+
+
+def _crop(job: _CropJob) -> Crop | None:
+    image, sides = Draft(job.draft)["image"], []
+    for moment, choices in job.choices.items():
+        after = read_bands(image, job.bands, job.window, moment.place)
+        found = next(filter(None, (_before(job, choice) for choice in choices)), None)
+        if found is None or not np.isfinite(after).any():
+            return None
+        sides.append(Sides(moment.label, *found, after))
+    return draw_crop(sides, job.window)
+
+
+def _before(job: _CropJob, choice: _Choice) -> tuple[int, np.ndarray] | None:
+    """The best frame's index, and the frames enlarged. None if they show nothing of the crop."""
+    before = np.full((len(job.bands), *job.core.shape), np.nan, np.float32)
+    order: list[int] = []  # the best last, so that others only fill its gaps
+    for layer in job.layers:
+        region = layer.of(choice.frames)
+        views = {view.frame: view for view in load_tile(region).views}
+        order = order or [view.frame for view in sorted(views.values(), key=_worth)]
+        enlarged = np.full((len(layer.bands), *region.window.shape), np.nan, np.float32)
+        for view in (views[frame] for frame in order if frame in views):
+            values, seen = view.warped()
+            values = values * layer.noise[:, None, None] + region.scene.centre[:, None, None]
+            np.copyto(view.extent.take(enlarged), values, where=seen)
+        enlarged = job.core.within(region.window).take(enlarged)
+        if choice.day is not None:
+            factor, term = own_brightness(region, choice.day, np.zeros(job.core.shape), job.core)
+            enlarged = enlarged * factor + term
+        for band, plane in zip(layer.bands, enlarged, strict=True):
+            if band in job.bands:
+                before[job.bands.index(band)] = plane
+    return (order[-1], before) if np.isfinite(before).any() else None
 
 
 def _worth(view: View) -> tuple[int, float]:
     return int(view.seen().sum()), float(view.priority.nodes.mean())
-
-
-def _crop(job: _CropJob) -> Crop | None:
-    after = read_bands(Draft(job.draft)["image"], job.bands, job.window)
-    before = np.full_like(after, np.nan)
-    views = sorted(load_tile(job.layers[0].region).views, key=_worth)
-    if not views or not np.isfinite(after).any():
-        return None
-    order = [view.frame for view in views]  # the best last, so that others only fill its gaps
-    for layer in job.layers:
-        region = layer.region
-        enlarged = np.full((len(layer.bands), *region.window.shape), np.nan, np.float32)
-        own = {view.frame: view for view in load_tile(region).views}
-        for view in (own[frame] for frame in order if frame in own):
-            values, seen = view.warped()
-            values = values * layer.noise[:, None, None] + region.scene.centre[:, None, None]
-            np.copyto(view.extent.take(enlarged), values, where=seen)
-        for band, plane in zip(layer.bands, enlarged, strict=True):
-            if band in job.bands:
-                before[job.bands.index(band)] = job.core.within(region.window).take(plane)
-    return draw_crop(before, after, job.window, order[-1])

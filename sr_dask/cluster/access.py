@@ -33,6 +33,10 @@ class Witness:
         """On a worker. A folder of the same name on its own disk does not pass."""
         _check(self)
 
+    def stands(self) -> bool:
+        """Whether that client still holds the store, as far as can be told."""
+        return not _fault(self)
+
 
 @dataclass(frozen=True)
 class Guard:

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
+import itertools
 import pickle
 import queue
 import re
 import time
 import uuid
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from types import GenericAlias
-from typing import Any, Self, TypeVar, get_type_hints
+from typing import Any, Protocol, Self, TypeVar, get_type_hints, runtime_checkable
 
 from distributed import Client, Future, KilledWorker
 
 from sr_dask.cluster.access import Guard, UnreachedError
 from sr_dask.cluster.connection import connected
 from sr_dask.cluster.progress import Progress
-from sr_dask.cluster.tasks import Batch, Failure, Probe, enter
+from sr_dask.cluster.tasks import Errand, Failure, Probe, enter
 from sr_dask.errors import InputError, SrDaskError
 from sr_dask.settings import Settings
-from sr_dask.storage.location import Location
+from sr_dask.storage.location import Location, for_each
 from sr_dask.storage.retrying import DiskFullError
 from sr_dask.storage.text import cause_of, some_of
 
@@ -29,6 +31,10 @@ Record = TypeVar("Record")
 
 TASKS_PER_THREAD = 3  # in flight: enough to hide the round trip to the client
 LEAST_IN_FLIGHT = 4  # so that an autoscaler sees work while there is no worker
+MOST_TOGETHER = (
+    32  # items of a task that is sized by the cluster: all are redone if its worker dies
+)
+THREADS_PER_ITEM = 8  # a large cluster's last tasks keep an item for each so many of its threads
 LOOK_EVERY_S = 1.0  # at how many workers there are
 SETTLE_S = 30  # the longest wait for the other tasks in flight after one has failed
 PROBE_S = 20  # the longest wait for busy workers to say whether they reach the output
@@ -42,6 +48,27 @@ SCHEDULER_LOST = (
 def batch_size(items: int) -> int:
     """Items to a task, for cheap ones: few tasks, yet enough to keep many workers busy."""
     return min(items // 100 + 1, 32)
+
+
+def together(waiting: int, total: int, threads: int) -> int:
+    """Items for the next task, of which every one costs client and scheduler several ms.
+
+    Each thread gets more tasks than it has in flight, and they shrink toward the end, so that all
+    finish together. On a large cluster they shrink less, or the scheduler would fall behind.
+    """
+    if not threads:
+        return 1
+    shares = (TASKS_PER_THREAD + 1) * threads
+    least = min(threads // THREADS_PER_ITEM, total // shares)
+    return min(max(waiting // shares, least, 1), MOST_TOGETHER)
+
+
+@runtime_checkable
+class Divisible(Protocol):
+    """Items that share much with their neighbours, and can be made on the worker."""
+
+    def part(self, indices: Sequence[int]) -> Sequence[Any]:
+        """Those items, in a form that is small to send."""
 
 
 class Cluster:
@@ -90,7 +117,7 @@ class Cluster:
         items: Sequence[Item],
         ledger: Location,
         *,
-        batch: int = 1,
+        batch: int | None = 1,
         name: Callable[[int], str] | None = None,
     ) -> list[Record]:
         """`[task(item) for item in items]`, on the workers, `batch` items to a Dask task.
@@ -99,15 +126,21 @@ class Cluster:
         run again. So a ledger must only ever be used for the same items, and `task` must declare
         its return type. `items` may make its members on demand. Given a `name` for the item at an
         index, a failure does not stop the others, and the error at the end names those that failed.
+
+        With no `batch`, each item has its own record, and the cluster's size sets that of a task.
         """
         kind = GenericAlias(list, get_type_hints(task)["return"])
-        starts, done = range(0, len(items), batch), _recorded(ledger, kind)
+        size = batch or 1
+        starts, done = range(0, len(items), size), _recorded(ledger, kind)
         waiting = [n for n in starts if n not in done]
 
-        def batch_at(n: int) -> Batch:
-            mine = [items[i] for i in range(n, min(n + batch, len(items)))]
-            title = f"{label}, task {n + 1}"
-            return Batch(task, mine, ledger / f"{n}.json", kind, title, self.guard.witness)
+        def errand(own: Sequence[int]) -> Errand:
+            indices = [i for n in own for i in range(n, min(n + size, len(items)))]
+            mine = _part(items, indices)
+            return Errand(task, mine, own, size, ledger, kind, label, self.guard.witness)
+
+        def next_size(left: int) -> int:
+            return 1 if batch else together(left, len(waiting), self._threads)
 
         failed: dict[int, Failure] = {}
         if waiting:
@@ -118,7 +151,7 @@ class Cluster:
                 self.progress.step(label, len(items), sum(map(len, done.values()))) as advance,
                 flight,
             ):
-                for n, outcome in flight.run(waiting, batch_at):
+                for n, outcome in flight.run(waiting, errand, next_size):
                     if not isinstance(outcome, Failure):
                         done[n], in_a_row, self._has_worked = outcome, 0, True
                         advance(len(outcome))
@@ -196,19 +229,40 @@ class _Flight:
             future.release()
 
     def run(
-        self, starts: Sequence[int], batch_at: Callable[[int], Batch]
+        self,
+        starts: Sequence[int],
+        errand: Callable[[Sequence[int]], Errand],
+        next_size: Callable[[int], int],
     ) -> Iterator[tuple[int, Any]]:
         """Each start with its records or its `Failure`, as they finish."""
-        client, sent = self._cluster.client, 0
-        while sent < len(starts) or self._flying:
+        client, waiting, numbers = self._cluster.client, deque(starts), itertools.count()
+        alone: deque[int] = deque()
+        sent: dict[int, list[int]] = {}
+        while waiting or alone or self._flying:
             self._cluster.guard()
-            for n in starts[sent : sent + max(self._cluster.slots() - len(self._flying), 0)]:
-                self._flying[n] = client.submit(enter, batch_at(n).packed(), key=(self._key, n))
+            slots = self._cluster.slots()
+            while (waiting or alone) and len(self._flying) < slots:
+                source, size = (alone, 1) if alone else (waiting, next_size(len(waiting)))
+                n = next(numbers)
+                sent[n] = [source.popleft() for _ in range(size)[: len(source)]]
+                self._flying[n] = client.submit(enter, errand(sent[n]).packed(), key=(self._key, n))
                 self._flying[n].add_done_callback(lambda future: self._landed.put(future.key[1]))
-                sent += 1
-            with suppress(queue.Empty):
+            try:
                 n = self._landed.get(timeout=LOOK_EVERY_S)
-                yield n, _outcome(self._flying.pop(n))
+            except queue.Empty:
+                continue
+            own, outcomes = sent.pop(n), _outcome(self._flying.pop(n))
+            if not isinstance(outcomes, Failure):
+                waiting.extendleft(reversed(own[len(outcomes) :]))
+                yield from zip(own, outcomes, strict=False)
+            elif len(own) > 1:  # to find the one that kills its workers
+                alone += own
+            else:
+                yield own[0], outcomes
+
+
+def _part(items: Sequence[Any], indices: Sequence[int]) -> Sequence[Any]:
+    return items.part(indices) if isinstance(items, Divisible) else [items[i] for i in indices]
 
 
 def _outcome(future: Future) -> Any:
@@ -232,10 +286,13 @@ def _outcome(future: Future) -> Any:
 def _recorded(ledger: Location, kind: Any) -> dict[int, list[Any]]:
     """The records in a ledger. A damaged one only means that its task runs again."""
     done = {}
-    for name in ledger.children():
-        if name.removesuffix(".json").isdecimal():
-            with suppress(ValueError):
-                done[int(name.removesuffix(".json"))] = (ledger / name).load(kind)
+
+    def read(name: str) -> None:
+        with suppress(ValueError):
+            done[int(name.removesuffix(".json"))] = (ledger / name).load(kind)
+
+    names = [name for name in ledger.children() if name.removesuffix(".json").isdecimal()]
+    for_each(read, names, is_local=ledger.is_local)
     return done
 
 

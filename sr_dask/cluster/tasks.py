@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -39,7 +39,7 @@ class Batch:
     """Runs `task` on each item, then writes their records, of type `kind`, to `marker`."""
 
     task: Callable[[Any], Any]
-    items: list[Any]
+    items: Iterable[Any]
     marker: Location
     kind: Any
     label: str
@@ -62,6 +62,34 @@ class Batch:
             found = UnforeseenError.of(error, self.label)
             return Failure(SrDaskError, str(found), found.trace)
         return records
+
+
+@dataclass(frozen=True)
+class Errand:
+    """What one Dask task does: `items` in turn, `batch` of them to each marker in `starts`."""
+
+    task: Callable[[Any], Any]
+    items: Sequence[Any]
+    starts: Sequence[int]
+    batch: int
+    ledger: Location
+    kind: Any
+    label: str
+    witness: Witness | None
+
+    def __call__(self) -> list[list[Any] | Failure]:
+        """Each batch's outcome. It ends early at a failure, or once its run has ended."""
+        outcomes: list[list[Any] | Failure] = []
+        for n, start in enumerate(self.starts):
+            if n and self.witness and not self.witness.stands():
+                break
+            mine = range(len(self.items))[n * self.batch : (n + 1) * self.batch]
+            items, title = map(self.items.__getitem__, mine), f"{self.label}, task {start + 1}"
+            marker = self.ledger / f"{start}.json"
+            outcomes.append(Batch(self.task, items, marker, self.kind, title, self.witness)())
+            if isinstance(outcomes[-1], Failure):
+                break
+        return outcomes
 
     def packed(self) -> bytes:
         """As bytes, which the scheduler passes on without needing sr-dask itself."""
@@ -107,4 +135,4 @@ def _make_entry() -> Callable[[bytes], Any]:
 
 
 enter = _make_entry()
-"""The Dask task. It gives a batch's records, a `Failure`, or as text why the worker is refused."""
+"""The Dask task. It gives what was packed gives, or as text why the worker is refused."""

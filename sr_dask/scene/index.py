@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import shapely
@@ -26,6 +29,8 @@ BLUR_CLASS_RATIO = 1.4  # between the blur variances of neighbouring classes
 BLUR_CLASS_RANGE = (-2, 6)
 MOST_NODE_STEP_PX = 16  # between the nodes of a view's meshes, in pixels of its frame
 MAX_BLUR_CLASSES = 4  # each costs a stencil
+CUTS = 16  # along each side of a frame, at which its preference can be cut
+MOST_CUTTERS = 2048  # frames that are kept ready to send, at about 5 kB each
 
 
 @dataclass(frozen=True)
@@ -37,11 +42,33 @@ class Day:
 
 
 @dataclass(frozen=True)
+class Preference:
+    """That of a frame's `Statistics`: `cells` of `side` frame pixels, from the cell `corner` on.
+
+    A part gives the same values as the whole, to the last bit.
+    """
+
+    cells: np.ndarray
+    side: float
+    corner: tuple[int, int] = (0, 0)
+
+    def at(self, xy: np.ndarray) -> np.ndarray:
+        return Mesh(self.cells, 1, self.corner).at(xy / self.side - 0.5)
+
+    def part(self, first: Sequence[int], last: Sequence[int]) -> Preference:
+        """From one cell (x, y) to another, or else the nearest that there are."""
+        (x, y), (rows, columns) = self.corner, self.cells.shape[1:]
+        x0, x1 = (min(max(end[0] - x, 0), columns - 1) for end in (first, last))
+        y0, y1 = (min(max(end[1] - y, 0), rows - 1) for end in (first, last))
+        cells = self.cells[:, y0 : y1 + 1, x0 : x1 + 1].copy()
+        return Preference(cells, self.side, (x + x0, y + y0))
+
+
+@dataclass(frozen=True)
 class SceneFrame:
     """One frame's part in a scene. `noise` is in units of the layer's typical noise.
 
     `merit` is higher for a frame that holds more detail. `extent` bounds it on the grid.
-    `preference` is that of its `Statistics`, over the frame's pixels.
     """
 
     index: int
@@ -50,7 +77,7 @@ class SceneFrame:
     to_grid: FrameMap
     extent: Window
     noise: float
-    preference: Mesh
+    preference: Preference
     blur: int = 0
     merit: float = 1.0
     day: Day | None = None
@@ -91,36 +118,98 @@ class Region:
     frames: tuple[SceneFrame, ...]
 
 
+class _Cutter:
+    """Cuts a frame's preference to a window of the grid. The whole would be most of a task."""
+
+    def __init__(self, scene: Scene, frame: SceneFrame) -> None:
+        self._frame, self._is_draped = frame, scene.surface is not None
+        self._margin = MOST_NODE_STEP_PX * cell_size(scene.pixel_size)
+        self._whole, side = frame.extent.padded(self._margin), frame.preference.side
+        xy = frame.to_grid.inverse(self._whole.lattice(CUTS + 1))
+        cells = np.nan_to_num(project(frame.to_grid.array_to_frame, xy) / side).clip(-1e4, 1e4)
+        self._cells = cells.T.reshape(2, CUTS + 1, CUTS + 1).astype(np.int16)
+        self._reach = 2 + math.ceil(scene.fields.reach_px / side if scene.fields else 0)
+
+    @cached_property
+    def packed(self) -> bytes:
+        """All of the frame but its preference."""
+        return pickle.dumps(
+            replace(self._frame, preference=self._frame.preference.part((0, 0), (0, 0)))
+        )
+
+    def near(self, window: Window) -> Preference:
+        if self._is_draped:  # only the worker knows which part the window shows
+            return self._frame.preference
+        own = (window.padded(self._margin) & self._whole).within(self._whole)
+        rows, columns = self._whole.shape
+        cells = self._cells[
+            :,
+            own.y0 * CUTS // rows : own.y1 * CUTS // rows + 2,
+            own.x0 * CUTS // columns : own.x1 * CUTS // columns + 2,
+        ].reshape(2, -1)
+        first, last = cells.min(axis=1) - self._reach, cells.max(axis=1) + self._reach
+        return self._frame.preference.part(first.tolist(), last.tolist())
+
+
+class _Packed(Sequence[SceneFrame]):
+    """Frames on their way to a worker. Each is pickled once, for all the tasks that need it."""
+
+    def __init__(self, frames: Sequence[tuple[bytes, Preference]]) -> None:
+        self._packed = frames
+
+    @cached_property
+    def _frames(self) -> list[SceneFrame]:
+        return [replace(pickle.loads(rest), preference=own) for rest, own in self._packed]
+
+    def __len__(self) -> int:
+        return len(self._packed)
+
+    def __getitem__(self, n: int) -> SceneFrame:  # type: ignore[override]
+        return self._frames[n]
+
+
 class SceneIndex:
-    """A scene with a spatial index of its frames. It stays on the client."""
+    """A scene with a spatial index of its frames. Only a `part` of it is sent to a worker."""
 
     def __init__(self, scene: Scene, frames: Sequence[SceneFrame]) -> None:
         self.scene, self.frames = scene, frames
-        self._tree = shapely.STRtree([_box(frame.extent) for frame in frames])
+        self._cutters: dict[int, _Cutter] = {}
 
-    def under(self, window: Window) -> tuple[SceneFrame, ...]:
-        return tuple(self.frames[n] for n in sorted(self._tree.query(_box(window))))
+    @cached_property
+    def _tree(self) -> shapely.STRtree:
+        return shapely.STRtree(_boxes([frame.extent for frame in self.frames]))
+
+    def under(self, *windows: Window) -> tuple[SceneFrame, ...]:
+        return tuple(self.frames[n] for n in np.unique(self._tree.query(_boxes(windows))[1]))
 
     def in_cells(self, window: Window) -> Window:
         return window.aligned(cell_size(self.scene.pixel_size))
 
     def region(self, core: Window, halo: int) -> Region:
         window = self.in_cells(core.padded(halo))
-        return Region(self.scene, window, tuple(self._near(f, window) for f in self.under(window)))
+        frames = (replace(f, preference=self._cutter(f).near(window)) for f in self.under(window))
+        return Region(self.scene, window, tuple(frames))
 
-    def _near(self, frame: SceneFrame, window: Window) -> SceneFrame:
-        """With its preference only near `window`. The whole would be most of a task's size."""
-        if (scene := self.scene).surface:  # only the worker knows which part the window shows
-            return frame
-        beyond = (window & frame.extent).padded(MOST_NODE_STEP_PX * cell_size(scene.pixel_size))
-        xy = project(frame.to_grid.array_to_frame, frame.to_grid.inverse(beyond.lattice(5)))
-        reach = frame.preference.step + (scene.fields.reach_px if scene.fields else 0)
-        corners = np.nan_to_num([xy.min(axis=0) - reach, xy.max(axis=0) + reach])
-        return replace(frame, preference=frame.preference.around(corners))
+    def part(self, cores: Sequence[Window], halo: int) -> SceneIndex:
+        """An index that gives the same regions for these cores, and holds little else."""
+        windows = [self.in_cells(core.padded(halo)) for core in cores]
+        whole, cutters = Window.around(_corners(windows)), map(self._cutter, self.under(*windows))
+        return SceneIndex(self.scene, _Packed([(own.packed, own.near(whole)) for own in cutters]))
+
+    def _cutter(self, frame: SceneFrame) -> _Cutter:
+        if frame.index not in self._cutters:
+            if len(self._cutters) >= MOST_CUTTERS:
+                self._cutters.clear()
+            self._cutters[frame.index] = _Cutter(self.scene, frame)
+        return self._cutters[frame.index]
 
 
-def _box(window: Window) -> shapely.Polygon:
-    return shapely.box(window.x0, window.y0, window.x1, window.y1)
+def _corners(windows: Sequence[Window]) -> np.ndarray:
+    return np.array([(own.x0, own.y0, own.x1, own.y1) for own in windows]).reshape(-1, 4)
+
+
+def _boxes(windows: Sequence[Window]) -> np.ndarray:
+    return shapely.box(*_corners(windows).T)
 
 
 def canvas_extent(alignment: Alignment) -> Window:
@@ -167,8 +256,7 @@ def index_scene(
         if model.is_flat:
             placed = replace(placed, brightness=Brightness.neutral(len(frame.band_names)))
         cells = placed.statistics.preference
-        side = max(frame.shape) / max(cells.shape[1:])
-        preference = Mesh(cells, side, (side / 2, side / 2))
+        preference = Preference(cells, max(frame.shape) / max(cells.shape[1:]))
         slim = replace(placed.statistics, preference=cells[:, :0], spectra=None)
         frames.append(
             SceneFrame(

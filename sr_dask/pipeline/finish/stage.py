@@ -37,7 +37,7 @@ def finish(
     started, draft, work = time.monotonic(), workspace.draft, workspace.folder("solve")
     for factor, level in list(levels(plan.grid).items())[1:]:
         jobs = [_OverviewJob(draft, factor, c) for c in chunks_over(plan.tiles, factor, level)]
-        cluster.map(f"overview 1:{factor}", _overview, jobs, work / f"overview{factor}")
+        cluster.map(f"overview 1:{factor}", _overview, jobs, work / f"overview{factor}", batch=None)
     maps, crops = illustrate(plan, summary.band_names, draft, work, cluster)
     seconds = summary.stage_seconds | {"finish": round(time.monotonic() - started, 2)}
     summary = replace(summary, stage_seconds=seconds)

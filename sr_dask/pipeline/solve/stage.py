@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from datetime import date
 
 from sr_dask.archive.frames.units import unit_attributes
 from sr_dask.archive.stack.store import Stack
@@ -13,40 +12,15 @@ from sr_dask.geometry.area import Area
 from sr_dask.mosaic.store import create_arrays
 from sr_dask.pipeline.run import Run
 from sr_dask.pipeline.solve.clear_dates import with_clear_dates
+from sr_dask.pipeline.solve.jobs import TileJobs
 from sr_dask.pipeline.solve.learning import taught
 from sr_dask.pipeline.solve.plan import Plan, plan_tiles
-from sr_dask.pipeline.solve.tile import LayerJob, TileJob, TileRecord, solve_tile
+from sr_dask.pipeline.solve.tile import TileRecord, solve_tile
 from sr_dask.reconstruction.model import Calibration
-from sr_dask.reconstruction.problem import Seeded
 from sr_dask.registration.alignment import Alignment
 from sr_dask.storage.location import Location
 
 TILE_SIZE = "tile.json"  # in the stage's folder: a resumed run keeps it, whatever its workers
-
-
-class _Jobs(Sequence[TileJob]):
-    """Made on demand, so that the client holds only those in flight."""
-
-    def __init__(self, plan: Plan, output: Location, permit: Location) -> None:
-        self._plan, self._output, self._permit = plan, output, permit
-        self._days = plan.calendar.wanted if plan.calendar else ()
-        self._moments = tuple(m.toordinal() if isinstance(m, date) else m for m in plan.moments)
-
-    def __len__(self) -> int:
-        return len(self._plan.tiles)
-
-    def __getitem__(self, n: int) -> TileJob:  # type: ignore[override]
-        tile = self._plan.tiles[n]
-        core, layers = self._plan.in_scene(tile), []
-        for layer in self._plan.layers:
-            region = layer.index.region(core, layer.method.halo(layer.index.scene.pixel_size))
-            method = layer.method
-            if isinstance(method, Seeded):
-                method = method.at(region.window)
-            layers.append(LayerJob(layer.model.bands, layer.model.noise, method, region))
-        return TileJob(
-            self._output, tile, core, tuple(layers), self._moments, self._days, self._permit
-        )
 
 
 def solve(
@@ -87,13 +61,15 @@ def _drafted(stack: Stack, alignment: Alignment, calibration: Calibration, run: 
 
 
 def solve_tiles(plan: Plan, output: Location, work: Location, cluster: Cluster) -> list[TileRecord]:
-    jobs = _Jobs(taught(plan, work, cluster), output, work / TILE_SIZE)
+    jobs = TileJobs.of(taught(plan, work, cluster), output, work / TILE_SIZE)
 
     def name(n: int) -> str:
-        tile = plan.tiles[n]
+        tile = jobs.tiles[n]
         return f"the tile at x {tile.x0}:{tile.x1} y {tile.y0}:{tile.y1}"
 
-    return cluster.map("solve tiles", solve_tile, jobs, work / "solved", name=name)
+    records = cluster.map("solve tiles", solve_tile, jobs, work / "solved", batch=None, name=name)
+    by_tile = dict(zip(jobs.tiles, records, strict=True))
+    return [by_tile[tile] for tile in plan.tiles]
 
 
 def solver_warnings(tiles: Sequence[TileRecord]) -> list[str]:

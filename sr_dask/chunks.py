@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -45,7 +45,7 @@ class ChunkedArray:
     """A Zarr v3 array (..., y, x) of `CHECKED` or `COMPACT` chunks.
 
     An `index` picks along its first axes, where chunks must be one deep. Along any axes between
-    those and y, one chunk must hold everything.
+    those and y, one chunk must hold everything. A chunk that it lacks is read from its `base`.
     """
 
     location: Location
@@ -56,6 +56,7 @@ class ChunkedArray:
     compressor: tuple[bytes, int, int, int]
     has_checksum: bool
     axes: tuple[str, ...] = ()
+    base: Location | None = None
 
     @classmethod
     def at(cls, location: Location) -> ChunkedArray:
@@ -81,9 +82,9 @@ class ChunkedArray:
         shape = self.chunk[len(index) :]
         out = np.empty((*shape[:-2], *window.shape), self.dtype)
 
-        def fetch(place: Location, whole: Window) -> None:
+        def fetch(key: str, whole: Window) -> None:
             part = whole & window
-            part.within(window).take(out)[:] = part.within(whole).take(self._load(place, shape))
+            part.within(window).take(out)[:] = part.within(whole).take(self._load(key, shape))
 
         self._for_chunks(fetch, index, window)
         return out
@@ -91,10 +92,11 @@ class ChunkedArray:
     def write(self, index: Sequence[int], window: Window, values: np.ndarray) -> None:
         """Replace every chunk that `window` touches. Beyond it they hold the fill value."""
 
-        def put(place: Location, whole: Window) -> None:
-            part = whole & window
+        def put(key: str, whole: Window) -> None:
+            part, place = whole & window, self.location / key
             own = part.within(window).take(values)
-            if (np.isnan(own) if np.isnan(self.fill) else own == self.fill).all():
+            is_fill = (np.isnan(own) if np.isnan(self.fill) else own == self.fill).all()
+            if is_fill and not (self.base and (self.base / key).exists()):
                 return  # as in Zarr, a missing chunk is all fill
             chunk = np.full(self.chunk[len(index) :], self.fill, self.dtype)
             part.within(whole).take(chunk)[:] = own
@@ -104,23 +106,26 @@ class ChunkedArray:
         self._for_chunks(put, index, window)
 
     def _for_chunks(
-        self, action: Callable[[Location, Window], None], index: Sequence[int], window: Window
+        self, action: Callable[[str, Window], None], index: Sequence[int], window: Window
     ) -> None:
         *between, height, width = self.chunk[len(index) :]
 
         def visit(corner: tuple[int, int]) -> None:
             y, x = corner
             key = "/".join(map(str, ("c", *index, *[0] * len(between), y // height, x // width)))
-            action(self.location / key, Window(x, y, x + width, y + height))
+            action(key, Window(x, y, x + width, y + height))
 
         rows = range(window.y0 // height * height, window.y1, height)
         columns = range(window.x0 // width * width, window.x1, width)
         for_each(visit, list(product(rows, columns)), is_local=self.location.is_local)
 
-    def _load(self, place: Location, shape: tuple[int, ...]) -> np.ndarray:
+    def _load(self, key: str, shape: tuple[int, ...]) -> np.ndarray:
+        place = self.location / key
         try:
             packed = place.read()
         except FileNotFoundError:
+            if self.base:
+                return replace(self, location=self.base, base=None)._load(key, shape)
             return np.full(shape, self.fill, self.dtype)
         if self.has_checksum:
             packed, checksum = packed[:-CHECKSUM_BYTES], packed[-CHECKSUM_BYTES:]

@@ -6,7 +6,7 @@ from pyproj import CRS
 
 from sr_dask.geometry.grid import Grid
 from sr_dask.mosaic.overviews import chunks_over, write_overview
-from sr_dask.mosaic.store import Draft, create_arrays, levels, publish, write_coverage, write_planes
+from sr_dask.mosaic.store import Draft, create_arrays, levels, publish, write_planes
 from sr_dask.mosaic.summary import SUMMARY, FrameFate, Summary
 from sr_dask.storage.location import Location
 from sr_dask.storage.stamps import Stamp, write_stamp
@@ -47,7 +47,7 @@ def store(path, image, *, transform=NORTH_UP, crs="EPSG:32633", names=None, **ch
         part = tile.take(image)
         layers = {"image": part, "uncertainty": abs(part) / 10}
         write_planes(Draft(output), tile, [], range(len(part)), layers)
-        write_coverage(Draft(output), tile, 3 * np.isfinite(part[0]))
+        write_planes(Draft(output), tile, [], [], {"coverage": 3 * np.isfinite(part[:1])})
     for factor, level in list(levels(grid).items())[1:]:
         for chunk in chunks_over(tiles, factor, level):
             write_overview(Draft(output), factor, chunk)

@@ -51,9 +51,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_inputs(ingest, "STACK.zarr", INGEST_OPTIONS)
 
     plan = command("plan", "give the size, tiles, memory and disk of a run, without solving")
-    _add_inputs(
-        plan, None, (name for name in Settings.model_fields if name not in ("until", "overwrite"))
-    )
+    for_runs = ("until", "overwrite", "update")
+    _add_inputs(plan, None, (name for name in Settings.model_fields if name not in for_runs))
 
     command("info", "describe a result or a stack").add_argument("path", metavar="PATH")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from sr_dask.chunks import ChunkedArray, ensure_array
 from sr_dask.geometry.grid import Shape, Window
 from sr_dask.geometry.mesh import Mesh
-from sr_dask.registration.alignment import Fields
+from sr_dask.registration.alignment import Fields, PlacedFrame
 from sr_dask.storage.location import Location
 
 BLOCK_PX = 1024  # of a frame to a chunk
@@ -25,11 +25,14 @@ def create_fields(location: Location, frames: int, largest: Shape, step: int) ->
 
 
 def read_field(
-    registration: Location, fields: Fields, index: int, shape: Shape, near: Window
+    registration: Location, fields: Fields, index: int, frame: PlacedFrame, near: Window
 ) -> Mesh:
     """The part of a frame's field that maps to or from the pixels `near`."""
-    whole = node_window(shape, fields.step)
+    whole = node_window(frame.placement.shape, fields.step)
     wanted = near.padded(int(fields.reach_px)).scaled(1 / fields.step).padded(4) & whole
     nodes = whole if wanted.is_empty else wanted
-    values = ChunkedArray.at(registration / fields.name).read([index], nodes)
+    place = registration / fields.name
+    if frame.field:
+        place, index = registration.parent / frame.field[0], frame.field[1]
+    values = ChunkedArray.at(place).read([index], nodes)
     return Mesh(values, fields.step, (nodes.x0 * fields.step, nodes.y0 * fields.step))

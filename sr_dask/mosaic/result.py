@@ -131,6 +131,8 @@ class Result:
         placement, field = alignment.placed[index].placement, None
         if alignment.fields:
             registration, whole = self._location / summary.registration, Window.of(placement.shape)
-            field = read_field(registration, alignment.fields, index, placement.shape, whole)
+            field = read_field(
+                registration, alignment.fields, index, alignment.placed[index], whole
+            )
         to_output = zoom(summary.scale, -np.array(summary.origin))
         return FrameMap(placement, alignment.pin, to_output, displacement=field).forward(points)

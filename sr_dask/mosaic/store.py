@@ -7,7 +7,8 @@ whole. Their metadata waits in `DRAFT`, from which tasks open them, until `publi
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from datetime import date
 from typing import Any
 
@@ -24,6 +25,7 @@ from sr_dask.storage.stamps import Stamp, write_stamp
 
 MEMBERS = (*LAYERS, "time", "band", "y", "x", "spatial_ref", "overviews")
 DRAFT = "work/arrays.json"
+PATCHED = "/patched"  # the key in DRAFT that is no node
 NAN_FILL = "AAAAAAAA+H8="  # xarray keeps a float _FillValue as a base64 double
 MAX_COVERAGE = np.iinfo(np.uint16).max
 OVERVIEW_CHUNK_PX = 512  # overviews go on until one fits in a chunk
@@ -43,7 +45,11 @@ def path_of(name: str, factor: int = 1) -> str:
 
 
 class Draft:
-    """The arrays of the unfinished result at `location`, by their paths."""
+    """The arrays of the unfinished result at `location`, by their paths.
+
+    It may lie in the `work` of a finished result. Of the arrays that are `patched`, it then holds
+    only the chunks that differ from that result's.
+    """
 
     def __init__(self, location: Location) -> None:
         self.location, self._nodes = location, json.loads((location / DRAFT).read())
@@ -52,8 +58,20 @@ class Draft:
     def layers(self) -> list[str]:
         return [name for name in LAYERS if name in self._nodes]
 
+    @property
+    def patched(self) -> list[str]:
+        return list(self._nodes.get(PATCHED, ()))
+
+    def patch(self, paths: Sequence[str]) -> None:
+        self._nodes[PATCHED] = list(paths)
+        (self.location / DRAFT).write(json.dumps(self._nodes).encode())
+
     def __getitem__(self, path: str) -> ChunkedArray:
-        return ChunkedArray.described(self.location / path, self._nodes[path])
+        array = ChunkedArray.described(self.location / path, self._nodes[path])
+        if path not in self.patched:
+            return array
+        result = replace(self.location, url=self.location.url.rpartition("/work/")[0])
+        return replace(array, base=result / path)
 
 
 @persistent
@@ -164,10 +182,6 @@ def write_planes(
     for_each(write, keys, is_local=draft.location.is_local)
 
 
-def write_coverage(draft: Draft, tile: Window, coverage: np.ndarray) -> None:
-    draft["coverage"].write([], tile, np.minimum(coverage, MAX_COVERAGE))
-
-
 def read_bands(
     array: ChunkedArray, bands: Sequence[int], window: Window, moment: int | None = None
 ) -> np.ndarray:
@@ -185,17 +199,25 @@ def publish(output: Location, stamp: Stamp) -> None:
     """Put each array's metadata in its place, and last of all the stamp."""
     nodes = json.loads((output / DRAFT).read())
     root = nodes.pop("")
+    nodes.pop(PATCHED, None)
     for path, node in nodes.items():
         (output / path / "zarr.json").write(json.dumps(node, indent=1).encode())
     write_stamp(output, stamp, root["attributes"], nodes)
     (output / DRAFT).remove()
 
 
-def withdraw(output: Location) -> None:
-    """Remove the arrays, their metadata first, so that none can be opened half gone."""
+def withdraw(output: Location, but: Collection[str] = ()) -> None:
+    """Remove the arrays, their metadata first, so that none can be opened half gone.
+
+    Those at the paths in `but` keep their chunks.
+    """
     overviews = output / "overviews"
     for group in (output, *(overviews / name for name in overviews.children() if name.isdecimal())):
         for name in LAYERS:
             (group / name / "zarr.json").remove()
-    for name in MEMBERS:
-        (output / name).remove()
+    paths = list(MEMBERS)
+    for path in paths:
+        if any(kept.startswith(f"{path}/") for kept in but):
+            paths += [f"{path}/{name}" for name in (output / path).children()]
+        elif path not in but:
+            (output / path).remove()

@@ -26,6 +26,7 @@ class FrameFate:
     `gain`, `offset` and `noise` have a value a band. `blur` is its optics' sigma in its pixels.
     `window` is (x0, y0, x1, y1) in its file's pixels, if it was read only around an area. `item`
     is the address of the STAC item that it came from. `clear_share` of its pixels are unmasked.
+    By its `identity`, an update knows it again.
     """
 
     name: str
@@ -42,6 +43,26 @@ class FrameFate:
     date: str = ""
     item: str = ""
     clear_share: float | None = None
+    identity: str = ""
+
+
+@dataclass(frozen=True)
+class Update:
+    """The last of `number` updates: the placed frames that it changed, and the tiles it solved."""
+
+    number: int
+    added: int
+    changed: int
+    removed: int
+    solved_tiles: int
+    tiles: int
+
+    def __str__(self) -> str:
+        frames = f"{self.added} frame{'s' * (self.added != 1)} added"
+        return (
+            f"{frames}, {self.changed} changed and {self.removed} removed; "
+            f"{self.solved_tiles} of {self.tiles} tiles solved"
+        )
 
 
 @dataclass(frozen=True)
@@ -96,6 +117,7 @@ class Summary:
     basemap: BasemapFit | None = None
     enlargement: float | None = None
     notes: tuple[str, ...] = ()
+    update: Update | None = None
 
     @property
     def true_scale(self) -> float | None:

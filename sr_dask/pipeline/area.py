@@ -54,19 +54,49 @@ def frames_in_area(inputs: Inputs, area: Area, settings: Settings, read: ReadHea
         if any(frame.is_outside for frame in frames):
             headers = read(sources, "all")
         return frames_of(inputs, headers)
+    return _cut_groups(inputs, headers, cutter, area)
+
+
+def added_in_area(
+    inputs: Inputs,
+    area: Area,
+    settings: Settings,
+    read: ReadHeaders,
+    canvas: Grid,
+    beside: Sequence[Frame],
+) -> Groups:
+    """The same for frames that come `beside` those of a mosaic on `canvas`."""
+    if any(getattr(settings, name) for name in PLACING_OPTIONS) or not beside[0].stated:
+        return frames_of(inputs, read(inputs.sources, "all"), beside)
+    headers = _near_headers(inputs.sources, area, settings, read)
+    sound = [frame for header in headers for frame in header.frames if not frame.fault]
+    if any(frame.control or not frame.stated for frame in sound):
+        return frames_of(inputs, read(inputs.sources, "all"), beside)
+    return _cut_groups(inputs, headers, Cutter.of(area, canvas, _step(settings)), area, beside)
+
+
+def _cut_groups(
+    inputs: Inputs,
+    headers: Sequence[Header],
+    cutter: Cutter,
+    area: Area,
+    beside: Sequence[Frame] = (),
+) -> Groups:
     # Frames outside the area need not be like the others.
     is_kept = [
         bool(header.fault)
         or any(not own.is_outside and cutter.window(own) for own in header.frames)
         for header in headers
     ]
-    if not any(is_kept):
+    if not any(is_kept) and not beside:
+        frames = [frame for header in headers for frame in header.frames]
         raise cutter.refusal(area, lattice_grids(frames, range(len(frames))))
-    kept = replace(inputs, sources=tuple(compress(sources, is_kept)))
-    checked = iter(frames_of(kept, list(compress(headers, is_kept))))
+    kept = replace(inputs, sources=tuple(compress(inputs.sources, is_kept)))
+    checked = iter(frames_of(kept, list(compress(headers, is_kept)), beside))
     groups = [next(checked) if k else own.frames for own, k in zip(headers, is_kept, strict=True)]
     flat = [frame for own in groups for frame in own]
-    parts = iter(_cut_all(flat, cutter, area, in_place=inputs.in_place is not None))
+    like = beside[0] if beside else None
+    parts = iter(_cut_all(flat, cutter, area, like, in_place=inputs.in_place is not None))
     return [tuple(islice(parts, len(own))) for own in groups]
 
 
@@ -106,13 +136,20 @@ def _cutter(frames: Sequence[Frame], area: Area, settings: Settings) -> Cutter |
     return None if is_alone else cutter
 
 
-def _cut_all(frames: Sequence[Frame], cutter: Cutter, area: Area, *, in_place: bool) -> list[Frame]:
+def _cut_all(
+    frames: Sequence[Frame],
+    cutter: Cutter,
+    area: Area,
+    like: Frame | None = None,
+    *,
+    in_place: bool,
+) -> list[Frame]:
     windows = [None if frame.fault else cutter.window(frame) for frame in frames]
     parts = [
         cut(frame, own, in_place=in_place) if own else None
         for frame, own in zip(frames, windows, strict=True)
     ]
-    if (like := next(filter(None, parts), None)) is None:
+    if (like := next(filter(None, parts), like)) is None:
         raise cutter.refusal(area, lattice_grids(frames, range(len(frames))))
     if all(
         part.layers == frame.layers if part else frame.fault and not frame.is_outside

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,7 +21,7 @@ from sr_dask.imaging.blur import Psf
 from sr_dask.reconstruction.methods.map import AGREEING_LENIENCY, MapMethod
 from sr_dask.reconstruction.model import Calibration, LayerModel
 from sr_dask.registration.alignment import Alignment
-from sr_dask.scene.first_model import first_models, optics_of
+from sr_dask.scene.first_model import first_model, first_models, optics_of
 from sr_dask.scene.index import Region, SceneIndex, index_scene
 from sr_dask.scene.loading import load_tile
 from sr_dask.settings import Settings
@@ -102,6 +102,39 @@ def calibrate(
     warnings = _warnings(model, halves, gain, settings)
     calibration = Calibration(tuple(model for model, _ in done), gain, warnings)
     record.save(calibration)
+    return calibration
+
+
+def calibrate_added(
+    stack: Stack,
+    alignment: Alignment,
+    known: Calibration,
+    added: Collection[int],
+    settings: Settings,
+    registration: Location,
+    work: Location,
+    cluster: Cluster,
+) -> Calibration:
+    """The `known` calibration, with the noise and blur of each frame that is `added`."""
+    record = work / "calibration.json"
+    if record.exists():
+        return record.load(Calibration)
+    probe = _Prober(stack, alignment, max(settings.scale, LEAST_SCALE), registration, work, cluster)
+    layers = []
+    for model in known.layers:
+        own = plain = replace(model, frame_noise={}, frame_blur={}, strength=NOISE_PROBE_STRENGTH)
+        if not model.is_flat:
+            found = probe("frames", _probe_frames, plain, partial(_covering, wanted=added))
+            apparent = first_model(alignment, model.bands).frame_noise
+            own = estimation.with_frames(plain, found, apparent)
+        noise = {k: v for k, v in own.frame_noise.items() if k in added and not settings.noise}
+        blur = {k: v for k, v in own.frame_blur.items() if k in added}
+        layers.append(
+            replace(
+                model, frame_noise=model.frame_noise | noise, frame_blur=model.frame_blur | blur
+            )
+        )
+    record.save(calibration := replace(known, layers=tuple(layers)))
     return calibration
 
 
@@ -247,11 +280,12 @@ def _with_clearest(region: Region) -> Region:
     return replace(region, frames=tuple(sorted(clearest[:PROBE_FRAMES], key=lambda f: f.index)))
 
 
-def _covering(index: SceneIndex) -> list[Region]:
-    """Windows such that each frame has one, shared between frames where they can be."""
+def _covering(index: SceneIndex, wanted: Collection[int] | None = None) -> list[Region]:
+    """Windows such that each frame, or each that is `wanted`, has one, shared where they can be."""
     regions, covered = [], set()
     for n, frame in enumerate(index.frames):
-        if frame.index in covered or frame.placed.links < 2:
+        is_wanted = wanted is None or frame.index in wanted
+        if frame.index in covered or frame.placed.links < 2 or not is_wanted:
             continue
         region = index.region(_spots(index, [n], FRAME_PROBE_PX)[-1][1], 0)
         frames = tuple(f for f in region.frames if _shared(region.window, f.extent) > 0.5)

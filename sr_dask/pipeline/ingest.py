@@ -27,7 +27,7 @@ from sr_dask.archive.stack.store import (
 from sr_dask.cluster.runner import Cluster, batch_size
 from sr_dask.errors import InputError
 from sr_dask.geometry.area import Area
-from sr_dask.pipeline.area import Groups, area_key, frames_in_area, stack_in_area
+from sr_dask.pipeline.area import Groups, ReadHeaders, area_key, frames_in_area, stack_in_area
 from sr_dask.pipeline.lease import leased
 from sr_dask.pipeline.reconcile import Reconciler
 from sr_dask.pipeline.run import Run
@@ -41,6 +41,7 @@ from sr_dask.storage.text import some_of
 from sr_dask.storage.unforeseen import LOG, logged
 
 FEW_SOURCES = 32  # whose headers the client reads sooner than a cluster starts
+STORED_PIXELS = 1 << 62  # more than any new frame has, so that only a new one counts as a copy
 
 
 @dataclass(frozen=True)
@@ -140,10 +141,7 @@ def read_frames(
     inputs: Inputs, ledger: Location, cluster: Cluster, confined_by: Settings | None = None
 ) -> Groups:
     """Each source's frames as their headers describe them, cut to the area of some settings."""
-
-    def read(sources: Sequence[Given], choice: str) -> list[Header]:
-        return _headers(sources, ledger if choice == "all" else ledger / choice, cluster)
-
+    read = header_reader(ledger, cluster)
     try:
         if confined_by and (area := Area.of(confined_by)):
             return frames_in_area(inputs, area, confined_by, read)
@@ -153,15 +151,23 @@ def read_frames(
         raise
 
 
+def header_reader(ledger: Location, cluster: Cluster) -> ReadHeaders:
+    return lambda own, choice: _headers(
+        own, ledger if choice == "all" else ledger / choice, cluster
+    )
+
+
 def _is_sealed(location: Location) -> bool:
     return bool((stamp := read_stamp(location)) and stamp.complete)
 
 
 def _write_stack(inputs: Inputs, groups: Groups, location: Location, cluster: Cluster) -> None:
-    frames = [frame for own in groups for frame in own]
+    """Frames that have a home are stored already, and are only listed."""
+    versions = zip(groups, inputs.versions, strict=True)
+    frames = [replace(frame, version=version) for own, version in versions for frame in own]
     jobs, first = [], 0
     for given, own, masks in zip(inputs.sources, groups, masks_of(inputs, groups), strict=True):
-        if not all(frame.is_outside for frame in own):
+        if not all(frame.is_outside or frame.home for frame in own):
             jobs.append(
                 _CopyJob(
                     location, given, first, own, masks, inputs.skip_unreadable, len(frames) > 1
@@ -177,12 +183,18 @@ def _write_stack(inputs: Inputs, groups: Groups, location: Location, cluster: Cl
             copied = _copy_held(jobs, cluster)
         else:
             copied = cluster.map("ingest", _copy, jobs, ledger, batch=batch)
-    records = [Copied(fault=frame.fault) for frame in frames]
+    records = [
+        Copied(STORED_PIXELS * bool(f.home and not f.fault), fault=f.fault, digest=f.digest)
+        for f in frames
+    ]
     for job, found in zip(jobs, copied, strict=True):
         records[job.first_frame : job.first_frame + len(found)] = found
     frames = [
-        replace(
+        frame
+        if frame.home
+        else replace(
             frame,
+            digest=record.digest,
             fault=record.fault,
             notes=frame.notes + record.notes,
             in_cube=record.in_cube,

@@ -12,15 +12,24 @@ from affine import Affine
 from sr_dask.archive.frames.frame import COPY_OF, Frame, Layer
 from sr_dask.archive.stack import copies
 from sr_dask.archive.stack.copies import Repeat, Suspect
-from sr_dask.archive.stack.depths import Sample, Span, depth_samples, on_deeper_scale, span_of
+from sr_dask.archive.stack.depths import (
+    Sample,
+    Span,
+    depth_samples,
+    is_shallow,
+    on_deeper_scale,
+    span_of,
+)
 from sr_dask.archive.stack.store import Copied, Pixels, create_marks, marks_of
 from sr_dask.cluster.runner import Cluster, batch_size
+from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid, Shape, Window
 from sr_dask.geometry.maps import Placement
 from sr_dask.geometry.transforms import fit, project
 from sr_dask.registration.matching.bands import fit_rig, fit_shot, match_bands
 from sr_dask.registration.matching.ties import Ties
 from sr_dask.storage.location import Location
+from sr_dask.storage.records import fingerprint
 
 RIG_SHOTS = 12  # from which a camera's lenses are learned
 
@@ -52,8 +61,14 @@ class Reconciler:
     cluster: Cluster
 
     def frames(self, frames: Sequence[Frame], records: Sequence[Copied]) -> list[Frame]:
-        """The frames on one scale, without what they repeat, and with their bands in place."""
-        if samples := depth_samples(frames):
+        """The frames on one scale, without what they repeat, and with their bands in place.
+
+        Those with a home were reconciled before, and stay as they are.
+        """
+        samples = depth_samples(frames)
+        if samples and any(frame.home and is_shallow(frame) for frame in frames):
+            frames = _as_stored_before(frames)
+        elif samples:
             spans = self._map("compare bit depths", _span, samples)
             frames = on_deeper_scale(frames, spans, is_same_ground=samples[0][2] is not None)
         return self._with_lenses(self._without_repeats(frames, records))
@@ -68,10 +83,11 @@ class Reconciler:
     def _without_repeats(self, frames: Sequence[Frame], records: Sequence[Copied]) -> list[Frame]:
         frames, order = list(frames), copies.ranked(frames, records)
         originals = copies.exact_copies(frames, records, order)
-        suspects = copies.resaved(frames, [k for k in order if k not in originals])
+        originals = {k: original for k, original in originals.items() if not frames[k].home}
+        suspects = _new(copies.resaved(frames, [k for k in order if k not in originals]))
         found = self._map("find copies", _original, suspects)
         originals |= {s.index: k for s, k in zip(suspects, found, strict=True) if k is not None}
-        if suspects := copies.granules(frames, [k for k in order if k not in originals]):
+        if suspects := _new(copies.granules(frames, [k for k in order if k not in originals])):
             create_marks(self.location, [suspect.frame for suspect in suspects], len(frames))
         for suspect, repeat in zip(
             suspects, self._map("compare takes", _mark, suspects), strict=True
@@ -79,7 +95,8 @@ class Reconciler:
             if repeat.pixels == records[suspect.index].usable_pixels:
                 originals[suspect.index] = repeat.of
             elif repeat.pixels:
-                frames[suspect.index] = replace(suspect.frame, is_partly_repeated=True)
+                rest = fingerprint(suspect.frame.digest, repeat.pixels)
+                frames[suspect.index] = replace(suspect.frame, is_partly_repeated=True, digest=rest)
         for k, original in originals.items():
             frames[k] = replace(frames[k], fault=f"{COPY_OF}{frames[original].name}", notes=())
         return frames
@@ -87,7 +104,7 @@ class Reconciler:
     def _with_lenses(self, frames: list[Frame]) -> list[Frame]:
         cameras: dict[object, list[int]] = {}
         for k, frame in enumerate(frames):
-            if frame.has_lenses and not frame.fault and not frame.stated:
+            if frame.has_lenses and not (frame.fault or frame.stated or frame.home):
                 cameras.setdefault((frame.camera, frame.layers), []).append(k)
         chosen = [k for own in cameras.values() for k in own[:: -(-len(own) // RIG_SHOTS)]]
         found = self._map("learn lenses", _match, [_Shot(k, frames[k]) for k in chosen])
@@ -98,6 +115,28 @@ class Reconciler:
         for shot, frame in zip(shots, self._map("align bands", _aligned, shots), strict=True):
             frames[shot.index] = frame
         return frames
+
+
+def _new(suspects: Sequence[Suspect]) -> list[Suspect]:
+    return [suspect for suspect in suspects if not suspect.frame.home]
+
+
+def _as_stored_before(frames: Sequence[Frame]) -> list[Frame]:
+    """New 8-bit frames on the scale of those that were stored before."""
+    sound = [frame for frame in frames if not frame.fault]
+    if not any(frame.home and not is_shallow(frame) for frame in sound):
+        deep = next(frame for frame in sound if not is_shallow(frame))
+        raise InputError(
+            f"{deep.source} has more than the 8 bits of the frames in the result, whose values "
+            "would all change. Leave it out, or pass --overwrite in place of --update."
+        )
+    like = next(frame for frame in frames if frame.home and is_shallow(frame))
+    return [
+        replace(frame, scales=like.scales, offsets=like.offsets)
+        if is_shallow(frame) and not frame.home
+        else frame
+        for frame in frames
+    ]
 
 
 def _span(job: _Job[Sample]) -> Span | None:

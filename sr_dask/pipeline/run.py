@@ -10,7 +10,9 @@ from functools import partial
 
 from sr_dask.archive.discovery.inputs import Inputs
 from sr_dask.cluster.runner import Cluster
+from sr_dask.mosaic.summary import Update
 from sr_dask.pipeline.lease import leased
+from sr_dask.pipeline.swap import finish_swap, is_swapping
 from sr_dask.pipeline.workspace import Workspace, removed_if_refused
 from sr_dask.reconstruction.methods import find_method
 from sr_dask.settings import Settings
@@ -31,6 +33,7 @@ class Run:
     cluster: Cluster
     refusal: Callable[[], AbstractContextManager[None]]
     seconds: dict[str, float] = field(default_factory=dict)
+    update: Update | None = None
 
     @contextmanager
     def stage(self, name: str) -> Iterator[Location]:
@@ -53,6 +56,9 @@ def carry_out(
 ) -> None:
     """Go through `stages` with `output` held, unless it already is their finished result."""
     find_method(settings.method)
+    if is_swapping(output):
+        with leased(output, cluster.progress):
+            finish_swap(output)
     workspace = Workspace.at(output, inputs, settings)
     if workspace.is_finished:
         cluster.progress.say(f"{output} is already done.")
@@ -61,6 +67,7 @@ def carry_out(
     refusal = partial(removed_if_refused, output, is_new=is_new, existed=output.exists())
     workspace.open()
     with leased(output, cluster.progress) as cluster.guard:
+        finish_swap(output)
         workspace = Workspace.at(output, inputs, settings)  # another run may just have ended
         if not workspace.is_finished:
             stages(inputs, Run(workspace, settings, cluster, refusal))

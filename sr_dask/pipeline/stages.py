@@ -12,10 +12,14 @@ from sr_dask.pipeline.run import Run
 from sr_dask.pipeline.solve.plan import check_solvable
 from sr_dask.pipeline.solve.stage import solve
 from sr_dask.pipeline.surface.stage import with_surface
+from sr_dask.pipeline.update.stages import update_stages
 from sr_dask.scene.calendar import Calendar
 
 
 def run_stages(inputs: Inputs, run: Run) -> None:
+    if run.workspace.updates:
+        update_stages(inputs, run)
+        return
     settings, cluster = run.settings, run.cluster
     with run.stage("ingest"):
         stack, run = ingest_for(inputs, run)

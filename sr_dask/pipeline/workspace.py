@@ -7,6 +7,7 @@ finished result until its own is whole, and finds the stages that still hold.
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -16,19 +17,22 @@ from sr_dask.archive.discovery.inputs import Inputs
 from sr_dask.archive.orientation.poses import crs_file
 from sr_dask.errors import InputError
 from sr_dask.mosaic.export import EXPORT_SUFFIXES
-from sr_dask.mosaic.store import DRAFT, MEMBERS, publish, withdraw
+from sr_dask.mosaic.store import DRAFT, publish, withdraw
 from sr_dask.mosaic.summary import REPORT, SUMMARY
+from sr_dask.pipeline.swap import Swap, swap_in
 from sr_dask.settings import STAGES, Settings, flag
 from sr_dask.settings.area import read_aoi
 from sr_dask.settings.psf_file import read_psf
 from sr_dask.storage.location import Location, reaching
-from sr_dask.storage.records import fingerprint
+from sr_dask.storage.records import Home, fingerprint
 from sr_dask.storage.stamps import Stamp, read_stamp, write_group, write_stamp
 from sr_dask.storage.text import some_of
 
 # Raise one when its stage comes to give other values. A run that an older release began then
 # does that stage anew, as its tiles would not meet those of today.
 REVISIONS = {"calibrate": "-2", "solve": "-2"}
+# These only say which frames there are, which is what an update may change.
+CHOOSING = ("collection", "dates", "frames", "masks", "max_cloud", "skip_unreadable")
 # Left by a run that was killed as it began.
 TORN_STAMP = re.compile(r"(zarr|lease)\.json\.[0-9a-f]{32}\.partial|lease\.json")
 
@@ -92,42 +96,84 @@ def _difference(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
     return f"other settings ({some_of(changes)})" if changes else "other inputs"
 
 
+def _fingerprints(ingest: str, settings: Settings) -> dict[str, str]:
+    """Of each stage, given that of the first."""
+    fingerprints, last = {"ingest": ingest}, ingest
+    for stage in STAGES[1:]:
+        own = settings.shaping(stage)
+        kernel = read_psf(settings.psf).tolist() if settings.psf and "psf" in own else None
+        outline = [read_aoi(settings.aoi)] if settings.aoi and "aoi" in own else []
+        files = _placing_states(settings) if stage == "register" else []
+        fingerprints[stage] = last = fingerprint(last, own, kernel, *outline, *files)
+    return fingerprints
+
+
+def ingest_fingerprint(inputs: str, options: Mapping[str, Any]) -> str:
+    """Of the first stage, from that of the inputs and from the stage's options."""
+    return fingerprint(inputs, options, None)
+
+
+def _obstacle(before: Stamp, options: Mapping[str, Any], settings: Settings) -> str | None:
+    """What keeps an update from the result of `before`, if anything but its frames differs."""
+    then, now = (
+        {name: value for name, value in own.items() if name not in CHOOSING}
+        for own in (before.options, options)
+    )
+    if then != now:
+        return _difference(then, now)
+    if _fingerprints(before.fingerprints["ingest"], settings) != before.fingerprints:
+        return "an option whose file has changed since"
+    return None
+
+
 @dataclass(frozen=True)
 class Workspace:
-    """`before` is the stamp that the run found. `areas` marks the stages of cut frames."""
+    """`before` is the stamp that the run found. `areas` marks the stages of cut frames.
+
+    `updates` is 0 for a run from nothing, and otherwise the number of this update. Of earlier
+    work, its result will need only what lies at `homes`.
+    """
 
     output: Location
     fingerprints: dict[str, str]
     options: dict[str, Any]
     before: Stamp | None
     areas: Mapping[str, str] = field(default_factory=dict)
+    updates: int = 0
+    is_finished: bool = False
+    homes: Sequence[Home] = ()
 
     @classmethod
     def at(cls, output: Location, inputs: Inputs, settings: Settings) -> Workspace:
         """Check that this run may write at `output`. Nothing is written yet."""
         before = check_output(output, inputs.paths, "result")
-        options: dict[str, Any] = {}
-        fingerprints, last = {}, inputs.fingerprint
-        for stage in STAGES:
-            own = settings.shaping(stage)
-            kernel = read_psf(settings.psf).tolist() if settings.psf and "psf" in own else None
-            outline = [read_aoi(settings.aoi)] if settings.aoi and "aoi" in own else []
-            files = _placing_states(settings) if stage == "register" else []
-            fingerprints[stage] = last = fingerprint(last, own, kernel, *outline, *files)
-            options |= own
-        if before and "solve" in before.fingerprints and not settings.overwrite:
-            for stage in STAGES[: STAGES.index(settings.until or "solve") + 1]:
-                if before.fingerprints[stage] != fingerprints[stage]:
-                    cause = _difference(before.options, options)
-                    raise InputError(
-                        f"{output} holds a result made with {cause}. "
-                        "Pass --overwrite to replace it, or choose another output."
-                    )
-        return cls(output, fingerprints, options, before)
-
-    @property
-    def is_finished(self) -> bool:
-        return self.before is not None and self.before.complete and self._is_solving
+        options = {name: v for stage in STAGES for name, v in settings.shaping(stage).items()}
+        first = ingest_fingerprint(inputs.fingerprint, settings.shaping("ingest"))
+        workspace = cls(output, _fingerprints(first, settings), options, before)
+        if before is None or "solve" not in before.fingerprints:
+            return workspace
+        if workspace._is_solving:  # overwriting an updated result makes it from nothing
+            is_renewed = settings.overwrite and before.updates
+            return replace(workspace, is_finished=before.complete and not is_renewed)
+        stages = STAGES[: STAGES.index(settings.until or "solve") + 1]
+        if settings.overwrite or (
+            not settings.update
+            and all(before.fingerprints[own] == workspace.fingerprints[own] for own in stages)
+        ):
+            return workspace
+        obstacle = _obstacle(before, options, settings)
+        if settings.update and not obstacle:
+            return replace(workspace, updates=before.updates + 1 if before.complete else 0)
+        way_out = "Pass --update to bring it up to date, --overwrite to replace it"
+        if obstacle:
+            way_out = "Pass --overwrite to replace it"
+            if settings.update:
+                way_out = "--update keeps its settings. Give the same, pass --overwrite instead"
+        raise InputError(
+            f"{output} holds a result made with "
+            f"{obstacle or _difference(before.options, options)}. {way_out}, "
+            "or choose another output."
+        )
 
     @property
     def _is_solving(self) -> bool:
@@ -138,7 +184,8 @@ class Workspace:
         return replace(self, areas=dict.fromkeys(STAGES[STAGES.index(first_stage) :], f"-{key}"))
 
     def folder_name(self, stage: str) -> str:
-        marks = REVISIONS.get(stage, "") + self.areas.get(stage, "")
+        update = f"-u{self.updates}" if self.updates else ""
+        marks = REVISIONS.get(stage, "") + update + self.areas.get(stage, "")
         return f"work/{stage}-{self.fingerprints[stage]}{marks}"
 
     def folder(self, stage: str) -> Location:
@@ -188,22 +235,37 @@ class Workspace:
 
     def complete(self) -> None:
         """Make the draft the result."""
+        stamp = Stamp("result", True, self.fingerprints, self.options, updates=self.updates)
         if self._is_replacing:
-            # Half a move cannot be resumed, so a run that is killed from here on solves again.
-            (self.folder("solve") / "solved").remove()
-            self._clear()
-            for name in (*MEMBERS, SUMMARY, REPORT, DRAFT):
-                if (self.draft / name).exists():
-                    (self.draft / name).move(self.output / name)
-        publish(self.output, Stamp("result", True, self.fingerprints, self.options))
-        self.folder("solve").remove()
+            solve = self.folder_name("solve")
+            swap_in(self.output, Swap(f"{solve}/draft", stamp, (*self._spent(), solve)))
+        else:
+            publish(self.output, stamp)
+            self.folder("solve").remove()
 
     def _clear(self) -> None:
         write_stamp(self.output, Stamp("result", False, self.fingerprints, self.options))
         withdraw(self.output)
-        for name in (SUMMARY, REPORT, DRAFT):
+        for name in (SUMMARY, REPORT, DRAFT, *self._spent()):
             (self.output / name).remove()
+
+    def _spent(self) -> Iterator[str]:
+        """The paths of what other runs left in `work`, but for the frames at `homes`."""
+        work, used = self.output / "work", defaultdict(set)
+        for path, index in self.homes:
+            used[path].add(str(index))
         current = {self.folder(stage).name for stage in STAGES}
-        for name in (self.output / "work").children():
-            if name.partition("-")[0] in STAGES and name not in current:
-                (self.output / "work" / name).remove()
+        lived_in = {path.partition("/")[0] for path in used}
+        for name in work.children():
+            if name in current or name.partition("-")[0] not in STAGES:
+                continue
+            if name not in lived_in:
+                yield f"work/{name}"
+                continue
+            for path in (f"{name}/{member}" for member in (work / name).children()):
+                own = used.get(path) or used.get(name)
+                if own and (work / path / "zarr.json").exists():
+                    gone = set((work / path / "c").children()) - own
+                    yield from (f"work/{path}/c/{index}" for index in sorted(gone))
+                else:
+                    yield f"work/{path}"

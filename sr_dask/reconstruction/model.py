@@ -73,9 +73,11 @@ class Calibration:
     """A model for each layer, and what the frames can resolve.
 
     `resolution_gain` is the finest detail that two halves of the frames agree on, over the frames'
-    Nyquist frequency; None if it could not be measured. `warnings` are for the user.
+    Nyquist frequency; None if it could not be measured. `warnings` are for the user. `frames`
+    is how many there were, once an update has changed that.
     """
 
     layers: tuple[LayerModel, ...]
     resolution_gain: float | None = None
     warnings: tuple[str, ...] = ()
+    frames: int | None = None

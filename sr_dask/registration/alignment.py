@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from statistics import median
 
 from sr_dask.geometry.camera import Camera
 from sr_dask.geometry.grid import Grid
@@ -10,6 +13,7 @@ from sr_dask.geometry.maps import Placement
 from sr_dask.registration.adjustment.photometry import Brightness
 from sr_dask.registration.earth.control import BasemapFit, ControlPoint
 from sr_dask.registration.matching.preview import Statistics
+from sr_dask.storage.records import Home
 from sr_dask.surface.model import Relief, Surface
 
 
@@ -17,7 +21,8 @@ from sr_dask.surface.model import Relief, Surface
 class PlacedFrame:
     """Where a frame lies and how bright it is. `residual_px` is the median error of its ties.
 
-    With a `camera`, that is its map, and `placement` only tells its rough place.
+    With a `camera`, that is its map, and `placement` only tells its rough place. A frame that
+    was placed before an update has the home of its displacement `field`.
     """
 
     placement: Placement
@@ -26,6 +31,7 @@ class PlacedFrame:
     links: int = 0
     residual_px: float | None = None
     camera: Camera | None = None
+    field: Home | None = None
 
 
 @dataclass(frozen=True)
@@ -66,3 +72,17 @@ class Alignment:
     @property
     def pin(self) -> Placement | None:
         return None if self.reference is None else self.placed[self.reference].placement
+
+
+def with_links(
+    placed: Mapping[int, PlacedFrame], links: Sequence[tuple[int, int, int, float]]
+) -> dict[int, PlacedFrame]:
+    """The frames, each with the number of its links and their median error."""
+    errors = defaultdict(list)
+    for a, b, _, error in links:
+        errors[a].append(error)
+        errors[b].append(error)
+    return {
+        k: replace(own, links=len(errors[k]), residual_px=median(errors[k]) if errors[k] else None)
+        for k, own in placed.items()
+    }

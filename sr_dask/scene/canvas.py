@@ -37,15 +37,21 @@ def stated_placements(
     grids = {k: grid for k in chosen if (grid := frames[k].stated)}
     lattice = lattice_grids(frames, grids)
     canvas = stated_canvas(lattice, settings) if reference is None else grids[reference]
+    stated = stated_on(frames, grids, canvas)
+    check_reach(frames, stated)
+    return stated, canvas
+
+
+def stated_on(frames: Sequence[Frame], chosen: Iterable[int], canvas: Grid) -> dict[int, Placement]:
     stated = {}
-    for k, grid in grids.items():
-        control = frames[k].control
+    for k in chosen:
+        grid, control = frames[k].stated, frames[k].control
+        assert grid is not None
         placement = stated_placement(grid, canvas, np.array(control) if control else None)
         if placement is None:
             raise InputError(f"{frames[k].source} lies outside the mosaic's CRS. Leave it out.")
         stated[k] = placement
-    check_reach(frames, stated)
-    return stated, canvas
+    return stated
 
 
 def lattice_grids(frames: Sequence[Frame], chosen: Iterable[int]) -> list[Grid]:

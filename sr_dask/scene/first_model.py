@@ -27,7 +27,7 @@ def first_models(stack: Stack, alignment: Alignment) -> list[LayerModel]:
     frame = stack.frames[0]
     layers = [layer.bands for layer in frame.layers]
     groups = layers if frame.cfa else _band_groups(alignment, layers)
-    return [_first_model(alignment, bands) for bands in groups]
+    return [first_model(alignment, bands) for bands in groups]
 
 
 def _band_groups(alignment: Alignment, layers: Sequence[tuple[int, ...]]) -> list[tuple[int, ...]]:
@@ -50,7 +50,7 @@ def _flat_bands(alignment: Alignment) -> np.ndarray:
     return np.median(steps, axis=0) == 0
 
 
-def _first_model(alignment: Alignment, bands: tuple[int, ...]) -> LayerModel:
+def first_model(alignment: Alignment, bands: tuple[int, ...]) -> LayerModel:
     chosen = list(bands)
     levels, noises, gradients = [], [], []
     for frame in alignment.placed.values():

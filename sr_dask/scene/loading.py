@@ -108,7 +108,7 @@ def displaced(scene: Scene, frame: SceneFrame, window: Window) -> FrameMap:
     if scene.fields is None:
         return frame.to_grid
     near = Window.around(project(frame.to_grid.array_to_frame, window.outline(1)))
-    field = read_field(scene.registration, scene.fields, frame.index, frame.frame.shape, near)
+    field = read_field(scene.registration, scene.fields, frame.index, frame.placed, near)
     return replace(frame.to_grid, displacement=field)
 
 

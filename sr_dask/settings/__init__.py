@@ -27,6 +27,7 @@ _EITHER = {
     "clear": "mask_bits",
     "aoi": "bounds",
     "as_of": "each_date",
+    "update": "overwrite",
 }
 _RIVALS = _EITHER | {second: first for first, second in _EITHER.items()}
 
@@ -67,6 +68,8 @@ class Settings(
                 f"{'--as-of' if self.as_of else '--each-date'} needs the default solver. "
                 "Leave out --method, --prior and --loss"
             )
+        if self.update and self.overwrite:
+            raise ValueError("--update keeps a result and --overwrite replaces it. Give one")
         if self.aoi and self.bounds:
             raise ValueError("--aoi and --bounds both set the area. Give one")
         if self.clear and self.mask_bits:
@@ -135,5 +138,6 @@ def flag(name: str) -> str:
 INGEST_OPTIONS = tuple(
     name
     for name in Settings.model_fields
-    if (about(name)["stage"] in ("ingest", "cluster") and name != "until") or name == "aoi"
+    if (about(name)["stage"] in ("ingest", "cluster") and name not in ("until", "update"))
+    or name == "aoi"
 )

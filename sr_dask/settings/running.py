@@ -1,4 +1,4 @@
-"""Options for how a run is carried out. None of them changes the result."""
+"""Options for how a run is carried out."""
 
 from __future__ import annotations
 
@@ -19,5 +19,8 @@ class RunningOptions(Options):
     )
     overwrite: bool = option(
         "cluster", False, "replace a result made with other inputs or settings"
+    )
+    update: bool = option(
+        "cluster", False, "take new, changed and removed frames into a finished result"
     )
     quiet: bool = option("cluster", False, "show no progress and no warnings")

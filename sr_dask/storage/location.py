@@ -252,16 +252,22 @@ class Location:
         if filesystem.exists(path):
             filesystem.rm(path, recursive=True)
 
+    @persistent
     def move(self, target: Location) -> None:
+        """Put what lies here over what lies there, file by file. Half a move can be repeated."""
         filesystem, path = self._resolve()
         there = target._resolve()[1]
-        if self.is_local:
-            filesystem.mv(path, there, recursive=True)
-            return
-        # Object storage has no folders to move, only the files below a prefix.
-        files = filesystem.find(path)
-        filesystem.copy(files, [there + name.removeprefix(path) for name in files])
-        filesystem.rm(files)
+        if not self.is_local:
+            # Object storage has no folders to move, only the files below a prefix.
+            if files := filesystem.find(path):
+                filesystem.copy(files, [there + name.removeprefix(path) for name in files])
+                filesystem.rm(files)
+        elif os.path.isdir(there):
+            for name in self.children():
+                (self / name).move(target / name)
+        elif os.path.exists(path):
+            os.makedirs(os.path.dirname(there), exist_ok=True)
+            os.replace(path, there)
 
     def zarr_store(self) -> Any:
         """What `zarr.open` takes to read a user's store that lies here."""

@@ -25,6 +25,9 @@ def _unpack(packed: dict[str, Any]) -> np.ndarray:
 Array = Annotated[np.ndarray, PlainValidator(_unpack), PlainSerializer(_pack)]
 """An array field of a dataclass that is stored."""
 
+Home = tuple[str, int]
+"""Where an earlier run stored something of a frame: a path within `work`, and the index there."""
+
 
 @cache
 def _adapter(kind: Any) -> TypeAdapter[Any]:

@@ -17,7 +17,8 @@ FORMAT_VERSION = 2  # adds to 1 only what has a default, so 1 opens as it is
 class Stamp:
     """`kind` is "stack" or "result". `fingerprints` ties each stage to its inputs and settings.
 
-    `options` are the settings that were not at their defaults.
+    `options` are the settings that were not at their defaults. `updates` counts those that a result
+    has had since it was made from nothing.
     """
 
     kind: str
@@ -25,6 +26,7 @@ class Stamp:
     fingerprints: dict[str, str] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
     format_version: int = FORMAT_VERSION
+    updates: int = 0
 
 
 def read_stamp(location: Location) -> Stamp | None:

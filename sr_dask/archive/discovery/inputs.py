@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 from sr_dask.archive.discovery.listing import Listing, ask_each, natural_key
@@ -26,6 +27,17 @@ from sr_dask.storage.stamps import read_stamp
 from sr_dask.storage.text import some_of
 
 
+@dataclass(frozen=True, slots=True)
+class State:
+    """What changes when a source does: its `files`, a file of `--masks`, or its `holder`, which is
+    its item, store or array. `choice` holds the options that pick its frames and their masks."""
+
+    files: tuple[Any, ...]
+    holder: tuple[Any, ...]
+    mask: tuple[Any, ...]
+    choice: tuple[Any, ...]
+
+
 @dataclass(frozen=True)
 class Inputs:
     """Sources still to be ingested, or a stack that is read where it lies.
@@ -44,6 +56,23 @@ class Inputs:
     picks_frames: bool = False
     notes: tuple[str, ...] = ()
     units: str | None = None
+    states: tuple[State, ...] = ()
+
+    @property
+    def versions(self) -> list[str]:
+        """For each source, what stays the same while its frames do."""
+        return [
+            fingerprint(given.name, given.path, own.files, own.holder, own.mask, own.choice)
+            for given, own in zip(self.sources, self.states, strict=True)
+        ]
+
+    def fingerprint_of(self, sources: Sequence[int], options: Mapping[str, Any]) -> str:
+        """The `fingerprint` that those sources alone would have, under these options of ingest."""
+        chosen = [self.states[n] for n in sources]
+        files = [file for own in chosen for file in own.files]
+        masks = sorted((m for own in chosen for m in own.mask), key=lambda m: natural_key(m[0]))
+        holders = [state for holder, _ in groupby(own.holder for own in chosen) for state in holder]
+        return fingerprint(files + masks, holders, options)
 
 
 def find_inputs(named: Sequence[Any], settings: Settings) -> Inputs:
@@ -147,7 +176,37 @@ def _gathered(
             *_mask_notes(sources, masks, rule),
         ),
         units=settings.units,
+        states=_states(found, masks, known, settings),
     )
+
+
+def _states(
+    found: Sequence[Found],
+    masks: Sequence[MaskFile],
+    known: Mapping[Location, list[str]],
+    settings: Settings,
+) -> tuple[State, ...]:
+    def of(files: Sequence[Location]) -> tuple[Any, ...]:
+        return tuple((str(file), known[file]) for file in files if file in known)
+
+    sources = [given for own in found for given in own.sources]
+    holders = [
+        own.states[n : n + 1] if own.is_catalogue else own.states
+        for own in found
+        for n in range(len(own.sources))
+    ]
+    # Which masks are whose shows only in the headers, unless there is one for each source.
+    places = sorted((mask.place for mask in masks), key=natural_key)
+    paired, masking = {}, fingerprint(of(places)) if places else settings.masks
+    if len(places) == len(sources):
+        order = sorted(range(len(sources)), key=lambda n: natural_key(sources[n].path))
+        paired, masking = dict(zip(order, places, strict=True)), None
+    states = []
+    for n, given in enumerate(sources):
+        dates = settings.dates if isinstance(given.source, CubeFrames | NetcdfFrames) else None
+        mask, choice = of([paired[n]] if paired else []), (settings.frames, dates, masking)
+        states.append(State(of(_files_of(given)), holders[n], mask, choice))
+    return tuple(states)
 
 
 def _check(

@@ -11,6 +11,7 @@ import numpy as np
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid, Shape, Window
 from sr_dask.geometry.sensors import Rpc
+from sr_dask.storage.records import Home, fingerprint
 from sr_dask.storage.text import cause_of
 
 COLOURS = ("red", "green", "blue")
@@ -128,6 +129,15 @@ class Frame:
     is_partly_repeated: bool = False  # another frame holds some of the same take
     item: str = ""  # the address of the STAC item that it came from
     offset_evidence: OffsetEvidence | None = None  # until all the headers are known
+    version: str = ""  # of its source, by which an update knows it again unopened
+    digest: str = ""  # of its stored values and its mask, unless it is blank
+    home: Home | None = None  # of its pixels, if they were stored before an update
+
+    @property
+    def identity(self) -> str:
+        """The same for a frame that adds the same to a mosaic, whatever its name. May be empty."""
+        said = (self.shape, self.stated, self.control, self.date, self.scales, self.offsets)
+        return self.digest and fingerprint(self.digest, said)
 
     @property
     def shape(self) -> Shape:

@@ -15,17 +15,22 @@ UNCORRECTED = "reflectance times the sine of the sun's elevation"
 _SAME = Unit(1.0)
 
 
-def on_one_scale(frames: Sequence[Frame], units: str | None) -> list[Frame]:
+def on_one_scale(
+    frames: Sequence[Frame], units: str | None, beside: Sequence[Frame] = ()
+) -> list[Frame]:
     """The frames, with the `scales` and `offsets` under which they are read in the same units.
 
     `units` is the option. By default they are the units in which most frames are read as it is:
     counts, unless a file or a catalogue declares a scale. Where frames tie, the first decides.
+    If they come `beside` frames that are on one scale already, they are brought onto that.
     """
-    sound = [frame for frame in frames if not frame.fault]
+    sound = [frame for frame in beside or frames if not frame.fault]
     if units == "physical":
         return [frame if frame.fault else _physical(frame) for frame in frames]
     bands = range(len(sound[0].band_names))
-    targets = [_commonest(sound, band, is_stored=units == "stored") for band in bands]
+    voters = [frame for frame in sound if frame.units] if beside else sound
+    is_stored = units == "stored" and not beside
+    targets = [_commonest(voters, band, is_stored=is_stored) for band in bands]
     return [frame if frame.fault else _rescaled(frame, targets) for frame in frames]
 
 

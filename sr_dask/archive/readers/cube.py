@@ -14,7 +14,7 @@ import zarr
 from sr_dask.archive.cubes.layout import Cube, Layout
 from sr_dask.archive.cubes.variables import Variable
 from sr_dask.archive.frames.frame import Block, Frame, Parts, UnreadableError
-from sr_dask.archive.stack.store import Copied, block_size
+from sr_dask.archive.stack.store import Copied, Digest, block_size
 from sr_dask.geometry.grid import Window
 from sr_dask.storage.location import Location
 
@@ -72,18 +72,20 @@ def survey(source: CubeFrames, frame: Frame) -> Copied:
     if frame.fault:
         return Copied(fault=frame.fault)
     layout, (time,) = source.cube.layout, source.cube.times
-    usable, notes, found = 0, set(), []
+    usable, notes, found, seen = 0, set(), [], Digest()
     try:
         for number, part in enumerate(frame.parts):
             fill = layout.surveyed(source.arrays, time, number, part)
             found.append(fill.found)
             for window in part.blocks(block_size(layout.frame)):
-                _, valid, note = layout.read(source.arrays, time, number, window, fill)
+                values, valid, note = layout.read(source.arrays, time, number, window, fill)
+                seen.add(window, values, valid)
                 usable += int(valid.sum())
                 notes.add(note)
     except UnreadableError as error:
         return Copied(fault=str(error))
-    return Copied(usable, tuple(sorted(notes - {""})), in_cube=(time, tuple(found)))
+    told = tuple(sorted(notes - {""}))
+    return Copied(usable, told, in_cube=(time, tuple(found)), digest=str(seen))
 
 
 def digest(variables: Mapping[str, Variable]) -> str:

@@ -44,19 +44,24 @@ def refusal(fault: str, frames: int) -> InputError:
     return InputError(fault if ". " in fault.rpartition(")")[2] else f"{fault} Replace it.")
 
 
-def frames_of(inputs: Inputs, headers: Sequence[Header]) -> list[tuple[Frame, ...]]:
-    """Each source's frames. An unreadable source that may be skipped counts as one."""
+def frames_of(
+    inputs: Inputs, headers: Sequence[Header], beside: Sequence[Frame] = ()
+) -> list[tuple[Frame, ...]]:
+    """Each source's frames. An unreadable source that may be skipped counts as one.
+
+    They must also go with the sound frames `beside` them, which a mosaic holds already.
+    """
     faults = [h.fault for h in headers if h.fault] + [
         f.fault for h in headers for f in h.frames if f.fault
     ]
-    sound = [frame for header in headers for frame in header.frames if not frame.fault]
+    sound = [*beside, *(frame for header in headers for frame in header.frames if not frame.fault)]
     if faults and not (inputs.skip_unreadable and sound):
         raise refusal(faults[0], len(sound) + 1)
     if inputs.picks_frames and not any("#" in frame.name for frame in sound):
         raise InputError(
             "--frames chooses within a video or a stack, but no input holds several frames."
         )
-    count, groups = 0, []
+    count, groups = len(beside), []
     for given, header in zip(inputs.sources, headers, strict=True):
         stand_in = replace(sound[0], name=given.name, source=given.path, fault=header.fault)
         groups.append(
@@ -65,9 +70,9 @@ def frames_of(inputs: Inputs, headers: Sequence[Header]) -> list[tuple[Frame, ..
         count += len(groups[-1])
         check_count(count, given.path)
     check_alike(sound)
-    frames = with_one_place([frame for own in groups for frame in own])
+    frames = with_one_place([*beside, *(frame for own in groups for frame in own)])
     check_spread([frame for frame in frames if not frame.fault])
-    scaled = iter(on_one_scale(with_offsets_settled(frames), inputs.units))
+    scaled = iter(on_one_scale(with_offsets_settled(frames[len(beside) :]), inputs.units, beside))
     return [tuple(islice(scaled, len(own))) for own in groups]
 
 

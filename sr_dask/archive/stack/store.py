@@ -11,13 +11,13 @@ import hashlib
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Protocol
 
 import numpy as np
 
-from sr_dask.archive.frames.frame import Block, Frame, InCube, Source, UnreadableError
+from sr_dask.archive.frames.frame import Frame, InCube, Source, UnreadableError
 from sr_dask.archive.frames.masks import MaskFile
 from sr_dask.chunks import ChunkedArray, ensure_array
 from sr_dask.errors import InputError, SrDaskError
@@ -26,6 +26,7 @@ from sr_dask.storage.location import Location
 from sr_dask.storage.stamps import Stamp, read_stamp, write_stamp
 
 CHUNK_PX = 512
+DIGEST_DIGITS = 20  # each frame keeps its digest
 
 
 class Pixels(Protocol):
@@ -42,23 +43,27 @@ class StoredPixels:
     location: Location
 
     @cached_property
-    def _open(self) -> dict[str, ChunkedArray]:
+    def _open(self) -> dict[Location, ChunkedArray]:
         return {}
 
-    def _array(self, name: str) -> ChunkedArray:
-        if name not in self._open:
-            self._open[name] = ChunkedArray.at(self.location / name)
-        return self._open[name]
+    def plane(self, name: str, index: int, frame: Frame, window: Window) -> np.ndarray:
+        """A window of a frame in the array `name`, of this stack or of the frame's home."""
+        place = self.location / name
+        if frame.home:
+            place, index = self.location.parent / frame.home[0] / name, frame.home[1]
+        if place not in self._open:
+            self._open[place] = ChunkedArray.at(place)
+        return self._open[place].read([index], window)
 
     def read(self, index: int, frame: Frame, layer: int, window: Window) -> np.ndarray:
         if frame.fault:
             return frame.nothing(layer, window)
         window = frame.in_store(layer, window)
         try:
-            stored = self._array(f"pixels{layer}").read([index], window)
+            stored = self.plane(f"pixels{layer}", index, frame, window)
             valid = np.array(True)
             if not frame.is_whole:
-                valid = self._array(f"valid{layer}").read([index], window)
+                valid = self.plane(f"valid{layer}", index, frame, window)
         except (ValueError, RuntimeError) as error:
             raise SrDaskError(
                 f"A chunk of {frame.name} (frame {index}) is damaged in the stack {self.location}. "
@@ -73,19 +78,13 @@ class _OncePixels:
     """Without what a frame repeats of another."""
 
     whole: Pixels
-    location: Location
-
-    @cached_property
-    def _marks(self) -> dict[int, ChunkedArray]:
-        return {}
+    marks: StoredPixels
 
     def read(self, index: int, frame: Frame, layer: int, window: Window) -> np.ndarray:
         values = self.whole.read(index, frame, layer, window)
         if frame.fault or not frame.is_partly_repeated:
             return values
-        if layer not in self._marks:
-            self._marks[layer] = marks_of(self.location, layer)
-        repeated = self._marks[layer].read([index], frame.in_store(layer, window))
+        repeated = self.marks.plane(f"repeated{layer}", index, frame, frame.in_store(layer, window))
         return np.where(repeated, np.float32("nan"), values)
 
 
@@ -110,12 +109,20 @@ class Copied:
     digest: str = ""
 
 
-def _digested(before: str, block: Block) -> str:
-    """The digest of a frame's blocks up to this one."""
-    hashed = hashlib.sha1(f"{before}{block.window}".encode(), usedforsecurity=False)
-    hashed.update(np.ascontiguousarray(block.values).data)
-    hashed.update(np.packbits(block.valid).tobytes())
-    return hashed.hexdigest()
+class Digest:
+    """Of a frame's blocks so far. Its text is empty while they have shown no detail."""
+
+    def __init__(self) -> None:
+        self._hashed, self._has_detail = hashlib.sha1(usedforsecurity=False), False
+
+    def add(self, window: Window, values: np.ndarray, valid: np.ndarray) -> None:
+        self._hashed.update(str(window).encode())
+        self._hashed.update(np.ascontiguousarray(values).data)
+        self._hashed.update(np.packbits(valid).tobytes())
+        self._has_detail = self._has_detail or bool((values != values[:, :1, :1]).any())
+
+    def __str__(self) -> str:
+        return self._hashed.hexdigest()[:DIGEST_DIGITS] * self._has_detail
 
 
 @dataclass(frozen=True)
@@ -182,7 +189,7 @@ def copy_source(
     lacking = [sum(math.prod(layer.grid.shape) for layer in frame.layers) for frame in frames]
     usable, fault = [0] * len(frames), f"{frames[0].source} changed while it was read."
     notes: list[set[str]] = [set() for _ in frames]
-    digests, has_detail = [""] * len(frames), [False] * len(frames)
+    digests = [Digest() for _ in frames]
     parts = [frame.parts for frame in frames] if any(frame.cut for frame in frames) else None
     try:
         for block in source.blocks(block_size(frames[0]), parts):
@@ -195,14 +202,13 @@ def copy_source(
             usable[n] += int(valid.sum())
             lacking[n] -= valid.size
             notes[n].add(block.note)
-            digests[n] = _digested(digests[n], replace(block, valid=valid))
-            has_detail[n] = has_detail[n] or bool((block.values != block.values[:, :1, :1]).any())
+            digests[n].add(block.window, block.values, valid)
     except UnreadableError as error:
         fault = str(error)
     return [
         Copied(fault=frame.fault or fault)
         if frame.fault or lacking[n]
-        else Copied(usable[n], tuple(sorted(notes[n] - {""})), digest=digests[n] * has_detail[n])
+        else Copied(usable[n], tuple(sorted(notes[n] - {""})), digest=str(digests[n]))
         for n, frame in enumerate(frames)
     ]
 
@@ -238,5 +244,5 @@ def open_stack(location: Location, in_place: Pixels | None = None) -> Stack:
     manifest = (location / "frames.json").load(_Manifest)
     pixels = in_place or StoredPixels(location)
     if any(frame.is_partly_repeated for frame in manifest.frames):
-        pixels = _OncePixels(pixels, location)
+        pixels = _OncePixels(pixels, StoredPixels(location))
     return Stack(manifest.frames, pixels, stamp.fingerprints["ingest"], manifest.notes)

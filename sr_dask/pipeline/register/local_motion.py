@@ -8,6 +8,7 @@ its aliasing.
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,6 +32,7 @@ from sr_dask.scene.index import (
     Region,
     Scene,
     SceneFrame,
+    SceneIndex,
     canvas_extent,
     index_scene,
 )
@@ -44,6 +46,7 @@ PARALLAX_PX = 0.12  # tie errors above this, in a camera's frames, mean relief
 COARSEST_PX = 800  # the first round's frames are reduced to about this
 RELIEF_STEP, JITTER_STEP = 4, 16  # frame px between nodes
 GUIDE_ITERATIONS = 12
+FIXED_MERIT = 100.0  # in the guide, of a frame that an update does not move
 # Windows of `flow.refine`. Narrower ones, or more rounds, fit noise and lose on real frames.
 RELIEF_WINDOWS = ((8.0, 0.3), (4.0, 0.15))
 SHARP_WINDOWS = ((6.0, 0.2), (3.0, 0.1))
@@ -80,45 +83,66 @@ class _FlowJob:
 
 
 def refine_locally(
-    stack: Stack, alignment: Alignment, network: Network, work: Location, cluster: Cluster
+    stack: Stack,
+    alignment: Alignment,
+    network: Network,
+    work: Location,
+    cluster: Cluster,
+    moving: Collection[int] | None = None,
 ) -> Alignment:
-    """The alignment with displacement fields, if the ties show that it needs them."""
-    step, rounds = _schedule(stack, network)
+    """The alignment with displacement fields, if the ties show that it needs them.
+
+    In an update only some frames are `moving`. If the others have fields, these get their like.
+    """
+    step, rounds = _schedule(stack, alignment, network)
+    moving, least = set(alignment.placed if moving is None else moving), 0.0
+    if alignment.fields:
+        least = alignment.fields.reach_px
+        _create_fields(stack, work / "fields-1", step)  # all zero, as the first round finds them
+        alignment = replace(alignment, fields=replace(alignment.fields, name="fields-1"))
     for n, plan in enumerate(rounds):
         record = work / f"fields{n}.json"
         if not record.exists():
             label = f"{n + 1}/{len(rounds)}"
-            record.save(
-                _run_round(stack, alignment, plan, step, work, f"fields{n}", label, cluster)
-            )
+            name = f"fields{n}"
+            reach = _run_round(stack, alignment, moving, plan, step, work, name, label, cluster)
+            record.save(Fields(name, step, max(reach, least)))
         for spent in (f"fields{n}-work", f"fields{n - 1}"):
             (work / spent).remove()
         alignment = replace(alignment, fields=record.load(Fields))
     return alignment
 
 
-def _schedule(stack: Stack, network: Network) -> tuple[int, list[_Round]]:
-    if network.is_explained(NEGLIGIBLE_PX):
+def _schedule(stack: Stack, alignment: Alignment, network: Network) -> tuple[int, list[_Round]]:
+    if not alignment.fields and network.is_explained(NEGLIGIBLE_PX):
         return 0, []
-    if stack.frames[0].stated or network.error_px < PARALLAX_PX:
+    is_jitter = stack.frames[0].stated or network.error_px < PARALLAX_PX
+    if alignment.fields.step == JITTER_STEP if alignment.fields else is_jitter:
         return JITTER_STEP, [_Round(1, JITTER_WINDOWS)]
-    side = max(max(placement.shape) for placement in network.placements.values())
+    side = max(max(frame.placement.shape) for frame in alignment.placed.values())
     octaves = int(np.clip(np.ceil(np.log2(side / COARSEST_PX)), 0, 3))
     reductions = [2**n for n in range(octaves, -1, -1)]
     rounds = [_Round(r, RELIEF_WINDOWS, search=True) for r in reductions]
     return RELIEF_STEP, [*rounds, _Round(1, SHARP_WINDOWS, sharp=True)]
 
 
+def _create_fields(stack: Stack, location: Location, step: int) -> None:
+    largest = np.max([frame.shape for frame in stack.frames], axis=0).tolist()
+    create_fields(location, len(stack.frames), largest, step)
+
+
 def _run_round(
     stack: Stack,
     alignment: Alignment,
+    moving: Collection[int],
     plan: _Round,
     step: int,
     work: Location,
     name: str,
     label: str,
     cluster: Cluster,
-) -> Fields:
+) -> float:
+    """Write the fields `name`, and return their longest displacement."""
     model = first_models(stack, alignment)[0]
     factor = (2 if plan.sharp else 1) / plan.reduction
     extent = canvas_extent(alignment).scaled(factor).padded(8)
@@ -126,6 +150,13 @@ def _run_round(
     index = index_scene(
         stack, alignment, work, model, to_guide, reduction=plan.reduction, grey=True
     )
+    movers = SceneIndex(index.scene, [frame for frame in index.frames if frame.index in moving])
+    if len(movers.frames) < len(index.frames):
+        ranked = [
+            frame if frame.index in moving else replace(frame, merit=frame.merit * FIXED_MERIT)
+            for frame in index.frames
+        ]
+        index = SceneIndex(index.scene, ranked)
     scratch = work / f"{name}-work"
     guide = scratch / "guide"
     chunks = (GUIDE_TILE_PX, GUIDE_TILE_PX)
@@ -139,15 +170,14 @@ def _run_round(
     tiles = [
         _GuideJob(index.region(core, halo), core, method, guide)
         for core in whole.split(GUIDE_TILE_PX)
-        if index.under(core)
+        if movers.under(core)
     ]
     cluster.map(f"local motion {label} fuse", _fuse_guide, tiles, scratch / "fused")
 
-    largest = np.max([frame.shape for frame in stack.frames], axis=0).tolist()
-    create_fields(work / name, len(stack.frames), largest, step)
+    _create_fields(stack, work / name, step)
     blocks = [
         _FlowJob(index.scene, frame, nodes, plan, guide, work / name, step)
-        for frame in index.frames
+        for frame in movers.frames
         if frame.index != alignment.reference and frame.placed.links
         for nodes in node_window(frame.frame.shape, step).split(
             BLOCK_PX * min(plan.reduction, 2) // step
@@ -157,7 +187,7 @@ def _run_round(
     reaches = cluster.map(
         f"local motion {label} fit", _fit_field, blocks, scratch / "fitted", batch=batch
     )
-    return Fields(name, step, max(reaches, default=0.0))
+    return max(reaches, default=0.0)
 
 
 def _fuse_guide(job: _GuideJob) -> None:

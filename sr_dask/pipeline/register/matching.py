@@ -20,10 +20,11 @@ from sr_dask.registration.matching.features import Features, detect
 from sr_dask.registration.matching.links import CONVINCING, Link, link_frames
 from sr_dask.registration.matching.pairs import Pair
 from sr_dask.registration.matching.preview import Preview, Statistics, describe, with_gaps_filled
-from sr_dask.storage.location import Location
+from sr_dask.storage.location import Location, for_each
 from sr_dask.storage.records import Array
 
 SIGNATURE_BUDGET = 200_000  # descriptors that the client holds for all frames together
+SIGNATURES = "featured"  # the ledger that holds them
 SPECTRUM_FRAMES = 200  # from which the camera's blur is judged
 _PREVIEW_HEAD = struct.Struct("<7i")
 BURST_TRIALS = 4
@@ -60,27 +61,53 @@ class _LinkJob:
     most_ties: int
 
 
-def describe_frames(stack: Stack, work: Location, cluster: Cluster) -> dict[int, Statistics]:
-    """Write each frame's preview. Frames that are wholly masked are not in the answer."""
+def describe_frames(
+    stack: Stack,
+    work: Location,
+    cluster: Cluster,
+    chosen: Sequence[int] | None = None,
+    name: str = "described",
+) -> dict[int, Statistics]:
+    """Write the preview of each frame, or of those `chosen`. A wholly masked one has none."""
     every = -(-len(stack.frames) // SPECTRUM_FRAMES)
     jobs = [
-        _DescribeJob(stack.pixels, k, frame, work / "previews", k % every == 0)
-        for k, frame in enumerate(stack.frames)
+        _DescribeJob(stack.pixels, k, stack.frames[k], work / "previews", k % every == 0)
+        for k in (range(len(stack.frames)) if chosen is None else chosen)
     ]
     found = cluster.map(
-        "describe frames", _describe, jobs, work / "described", batch=batch_size(len(jobs))
+        "describe frames", _describe, jobs, work / name, batch=batch_size(len(jobs))
     )
-    return with_gaps_filled({k: statistics for k, statistics in enumerate(found) if statistics})
+    return with_gaps_filled({job.index: own for job, own in zip(jobs, found, strict=True) if own})
 
 
-def find_features(frames: Sequence[int], work: Location, cluster: Cluster) -> dict[int, np.ndarray]:
+def find_features(
+    frames: Sequence[int], work: Location, cluster: Cluster, name: str = SIGNATURES
+) -> dict[int, np.ndarray]:
     """Write each frame's features, and return its strongest descriptors."""
-    size = int(np.clip(SIGNATURE_BUDGET // len(frames), 32, 500))
-    jobs = [_FeatureJob(k, work / "previews", size) for k in frames]
+    jobs = [_FeatureJob(k, work / "previews", signature_size(len(frames))) for k in frames]
     found = cluster.map(
-        "find features", _find_features, jobs, work / "featured", batch=batch_size(len(jobs))
+        "find features", _find_features, jobs, work / name, batch=batch_size(len(jobs))
     )
     return {k: signature.descriptors for k, signature in zip(frames, found, strict=True)}
+
+
+def signature_size(frames: int) -> int:
+    return int(np.clip(SIGNATURE_BUDGET // frames, 32, 500))
+
+
+def load_signatures(work: Location, frames: Sequence[int]) -> dict[int, np.ndarray]:
+    """What `find_features` left in `work` of these frames. Nothing, if they needed no features."""
+    ledger = work / SIGNATURES
+    starts = sorted(int(name[:-5]) for name in ledger.children() if name.endswith(".json"))
+    parts = for_each(
+        lambda n: (ledger / f"{n}.json").load(list[_Signature]), starts, is_local=work.is_local
+    )
+    found = [signature.descriptors for part in parts for signature in part]
+    return dict(zip(frames, found, strict=True)) if len(found) == len(frames) else {}
+
+
+def save_signatures(work: Location, signatures: Sequence[np.ndarray]) -> None:
+    (work / SIGNATURES / "0.json").save(list(map(_Signature, signatures)), list[_Signature])
 
 
 def link_burst(

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -40,7 +39,7 @@ from sr_dask.registration.adjustment.network import (
     with_enough_freedom,
 )
 from sr_dask.registration.adjustment.photometry import adjust_brightness
-from sr_dask.registration.alignment import Alignment, PlacedFrame
+from sr_dask.registration.alignment import Alignment, PlacedFrame, with_links
 from sr_dask.registration.matching import pairs
 from sr_dask.registration.matching.preview import Statistics
 from sr_dask.scene.canvas import (
@@ -202,7 +201,7 @@ def _place_by_content(
     if settings.reference == "mean":
         network = centred_on_mean(network)
     elif reference is None:
-        network = at_finest_camera(network, _cameras(stack, network.placements))
+        network = at_finest_camera(network, camera_numbers(stack, network.placements))
     return network, Grid(shapes[min(network.placements) if reference is None else reference])
 
 
@@ -227,7 +226,7 @@ def _network_of_features(
             sorted(candidates), None, work, "lookalikes", cluster, use_features=True
         )
     model = choose_model(links, None) if settings.motion == "auto" else settings.motion
-    cameras = _cameras(stack, described) if settings.lens else {}
+    cameras = camera_numbers(stack, described) if settings.lens else {}
     network = place_loose(shapes, links, model, cameras, reference)
 
     # Now that the frames are placed, footprints find the overlaps that content did not.
@@ -248,7 +247,7 @@ def _network_of_features(
     return network
 
 
-def _cameras(stack: Stack, frames: Iterable[int]) -> dict[int, int]:
+def camera_numbers(stack: Stack, frames: Iterable[int]) -> dict[int, int]:
     """A number for each frame's camera. Georeferenced frames are past lens and vignetting."""
     numbers: dict[object, int] = {}
     return {
@@ -269,7 +268,7 @@ def _with_brightness(
     levels = np.zeros((len(stack.frames), len(stack.frames[0].band_names)))
     for k, statistics in described.items():
         levels[k] = statistics.level
-    cameras = _cameras(stack, network.placements)
+    cameras = camera_numbers(stack, network.placements)
     brightness = adjust_brightness(
         [(link.a, link.b, link.brightness) for link in network.links if settings.photometry],
         levels,
@@ -277,18 +276,18 @@ def _with_brightness(
         np.array([cameras.get(k, -1) for k in range(len(levels))]),
         settings.reference if reference is None else reference,
     )
-    errors, table = defaultdict(list), []
-    for link, error in zip(network.links, network.link_errors.tolist(), strict=True):
-        table.append((link.a, link.b, len(link.ties), error))
-        errors[link.a].append(error)
-        errors[link.b].append(error)
-    placed = {}
-    for k, placement in network.placements.items():
-        residual = float(np.median(errors[k])) if errors[k] else None
-        placed[k] = PlacedFrame(placement, brightness[k], described[k], len(errors[k]), residual)
-    left_out = {
+    placed = {
+        k: PlacedFrame(placement, brightness[k], described[k])
+        for k, placement in network.placements.items()
+    }
+    placed, left_out = with_links(placed, network.table), unplaced(stack, placed, described)
+    return Alignment(network.model, canvas, reference, placed, left_out, network.table)
+
+
+def unplaced(stack: Stack, placed: Container[int], described: Container[int]) -> dict[int, str]:
+    """Why each frame that has no place has none."""
+    return {
         k: frame.fault or (UNMATCHED if k in described else MASKED)
         for k, frame in enumerate(stack.frames)
         if k not in placed
     }
-    return Alignment(network.model, canvas, reference, placed, left_out, table)

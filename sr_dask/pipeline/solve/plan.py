@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 
 import numpy as np
 
@@ -49,7 +50,8 @@ class LayerPlan:
 class Plan:
     """`window` is the output within the canvas zoomed by the scale, where the scenes lie.
 
-    `tiles` are the output's own squares that any frame may reach.
+    `tiles` are the output's own squares that any frame may reach. An update says which tiles it
+    has `renewed`.
     """
 
     grid: Grid
@@ -58,8 +60,9 @@ class Plan:
     tiles: list[Window]
     layers: list[LayerPlan]
     calendar: Calendar | None = None
+    renewed: list[Window] | None = None
 
-    @property
+    @cached_property
     def moments(self) -> tuple[int, ...] | tuple[date, ...]:
         """The frames or the dates along the result's time axis. A still has none."""
         if self.calendar and self.calendar.is_series:

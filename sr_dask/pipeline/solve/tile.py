@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from sr_dask.errors import SrDaskError
 from sr_dask.geometry.grid import Window
 from sr_dask.mosaic.heights import heights_on
-from sr_dask.mosaic.store import Draft, write_coverage, write_planes
+from sr_dask.mosaic.store import MAX_COVERAGE, Draft, write_planes
 from sr_dask.reconstruction.dates.looks import Look
 from sr_dask.reconstruction.dates.method import DatedMethod
 from sr_dask.reconstruction.problem import Sequential, Unconverged
@@ -19,6 +20,9 @@ from sr_dask.scene.dating import own_brightness
 from sr_dask.scene.index import Region
 from sr_dask.scene.loading import load_looks
 from sr_dask.storage.location import Location
+
+Write = Callable[[Sequence[int], Sequence[int], Mapping[str, np.ndarray]], None]
+"""Takes the place along the time axis, the bands, and layers (bands, rows, columns) of a tile."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,11 @@ class TileJob:
     days: tuple[int, ...]
     permit: Location
 
-    def check_is_wanted(self) -> None:
-        """A task can outlive its killed run, and must not write into the result of the next."""
-        if not self.permit.exists():
-            raise SrDaskError("Another run has taken over the output.")
+
+def check_is_wanted(permit: Location) -> None:
+    """A task can outlive its killed run, and must not write into the result of the next."""
+    if not permit.exists():
+        raise SrDaskError("Another run has taken over the output.")
 
 
 @dataclass(frozen=True)
@@ -73,8 +78,13 @@ class _Image:
 
 
 def solve_tile(job: TileJob) -> TileRecord:
+    draft = Draft(job.output)
+    return solve_into(job, draft.layers, partial(write_planes, draft, job.tile))
+
+
+def solve_into(job: TileJob, names: Sequence[str], write: Write) -> TileRecord:
     """Each image is written as it comes, so memory does not grow with a series."""
-    draft, coverage, converged = Draft(job.output), np.zeros(job.tile.shape, np.uint32), True
+    coverage, converged = np.zeros(job.tile.shape, np.uint32), True
     for layer in job.layers:
         (tile, looks), core = load_looks(layer.region), job.core.within(layer.region.window)
         count = tile.coverage()
@@ -85,18 +95,18 @@ def solve_tile(job: TileJob) -> TileRecord:
         for image in _images(layer.method, tile, looks, count, job.days):
             converged &= not isinstance(image.estimate, Unconverged)
             planes, seen = _physical(image, layer, job.core), core.take(image.seen)
-            if image.first is not None and is_first and "age" in draft.layers:
+            if image.first is not None and is_first and "age" in names:
                 planes["age"] = np.floor(core.take(image.first))[None]
             when = [job.moments.index(image.moment)] if job.moments else []
-            job.check_is_wanted()
+            check_is_wanted(job.permit)
             planes = {name: np.where(seen, values, np.nan) for name, values in planes.items()}
-            write_planes(draft, job.tile, when, layer.bands, planes)
-    job.check_is_wanted()
-    write_coverage(draft, job.tile, coverage)
+            write(when, layer.bands, planes)
+    check_is_wanted(job.permit)
+    write([], [], {"coverage": np.minimum(coverage, MAX_COVERAGE)[None]})
     if (region := job.layers[0].region).scene.surface and coverage.any():
         scale = region.frames[0].to_grid.canvas_to_grid[0, 0]
         heights = heights_on(region.scene.registration, region.scene.surface, job.core, scale)
-        write_planes(draft, job.tile, [], [], {"height": heights[None]})
+        write([], [], {"height": heights[None]})
     return TileRecord(int(np.count_nonzero(coverage)), int(coverage.sum()), converged)
 
 

@@ -36,7 +36,8 @@ def held(model: str, frames: Sequence[int], links: Sequence[Link], prior: Prior)
             points, ties = zip(*seen[k], strict=True)
             own = supported(model, np.concatenate(points), ties)
             if own != model:
-                sigmas[n, MODEL_SIZES[own] :] = HELD_SHAPE
+                untold = sigmas[n, MODEL_SIZES[own] :]
+                np.minimum(untold, HELD_SHAPE, out=untold)
     return replace(prior, sigmas=sigmas)
 
 

@@ -1,0 +1,186 @@
+"""The solve stage of an update: which ground is solved again, and which is carried over."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+import shapely
+
+from sr_dask.archive.stack.store import Stack
+from sr_dask.chunks import ChunkedArray
+from sr_dask.cluster.runner import batch_size
+from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Window
+from sr_dask.geometry.maps import FrameMap
+from sr_dask.geometry.transforms import zoom
+from sr_dask.mosaic.store import Draft, levels, path_of
+from sr_dask.pipeline.run import Run
+from sr_dask.pipeline.solve.plan import Plan
+from sr_dask.pipeline.solve.stage import TILE_SIZE, _drafted
+from sr_dask.pipeline.solve.tile import LayerJob, TileJob, TileRecord
+from sr_dask.pipeline.update.earlier import Earlier
+from sr_dask.pipeline.update.recognise import Change
+from sr_dask.pipeline.update.tile import Before, Renewal, renew_tile
+from sr_dask.reconstruction.model import Calibration
+from sr_dask.registration.alignment import Alignment
+from sr_dask.storage.location import Location
+
+# In halos. A frame's influence has all but ended after the first. Over the second, the new values
+# pass into the old, so that not even another solver or calibration leaves a seam.
+FULL_REACH, FADE = 0.5, 1.0
+EDGE_PX = 3  # of a frame, by which its extent in a scene exceeds its outline
+
+
+def renew(
+    stack: Stack,
+    alignment: Alignment,
+    calibration: Calibration,
+    earlier: Earlier,
+    change: Change,
+    run: Run,
+) -> tuple[Plan, list[TileRecord]]:
+    """Draft the updated result. Returns a record for each tile, solved or not."""
+    workspace, work = run.workspace, run.workspace.folder("solve")
+    tile = run.settings.tile or _tile_size(workspace.output)
+    sized = replace(run, settings=run.settings.model_copy(update={"tile": tile}))
+    plan = _drafted(stack, alignment, calibration, sized)
+    before = _before(plan, earlier, workspace.output)
+    draft = Draft(workspace.draft)
+    draft.patch(list(_patchable(draft, plan, before)))
+    zones = [zone.within(plan.window) for zone in _zones(stack, plan, earlier, change)]
+    jobs = _Jobs(plan, zones, before, workspace.draft, work / TILE_SIZE)
+    renewed, kept = jobs.split()
+    records = run.cluster.map(
+        "solve tiles",
+        renew_tile,
+        renewed,
+        work / "solved",
+        name=lambda n: tile_name(renewed.tiles[n]),
+    )
+    records += run.cluster.map(
+        "keep tiles", renew_tile, kept, work / "kept", batch=7 + batch_size(len(kept))
+    )
+    if not any(record.seen for record in records):
+        raise InputError("No frame would be left with a usable pixel in the result. Keep more.")
+    return replace(plan, renewed=renewed.tiles), records
+
+
+def _tile_size(output: Location) -> int | None:
+    """That of the finished result, unless it has only one tile."""
+    array = ChunkedArray.at(output / "coverage")
+    return max(array.chunk) if array.chunk != array.shape else None
+
+
+def _before(plan: Plan, earlier: Earlier, output: Location) -> Before:
+    dates = {day: n for n, day in enumerate(earlier.summary.dates)}
+    x, y = earlier.summary.origin
+    times = tuple(dates.get(str(moment)) for moment in plan.moments)
+    return Before(output, (plan.window.x0 - x, plan.window.y0 - y), times)
+
+
+def _patchable(draft: Draft, plan: Plan, before: Before) -> Iterator[str]:
+    """The arrays whose chunks keep their names and their meaning: those that only grow at their
+    far ends. Any others are copied, a chunk at a time."""
+    known = [n for n in before.times if n is not None]
+    if any(before.shift) or list(before.times[: len(known)]) != list(range(len(known))):
+        return
+    for factor in levels(plan.grid):
+        paths = [path_of(name, factor) for name in draft.layers]
+        for path in paths:
+            if not (before.output / path / "zarr.json").exists():
+                return
+            old, new = ChunkedArray.at(before.output / path), draft[path]
+            has_lost_dates = "time" in old.axes and old.shape[0] > len(known)
+            has_shrunk = any(a > b for a, b in zip(old.shape, new.shape, strict=True))
+            if old.chunk != new.chunk or has_shrunk or has_lost_dates:
+                return
+        yield from paths
+
+
+def _zones(stack: Stack, plan: Plan, earlier: Earlier, change: Change) -> list[Window]:
+    """On the scenes' grid, the ground of each frame that now adds something else to the mosaic."""
+    calendar, touched = plan.calendar, set(change.added)
+    if calendar and not calendar.is_series:
+        is_other_moment = not calendar.has_dates and calendar.wanted[0] in touched
+        if is_other_moment or tuple(map(str, calendar.dates)) != earlier.summary.dates:
+            return [plan.window]
+    if calendar and calendar.has_dates and not stack.frames[0].stated:
+        # Photographs of one day share its typical brightness.
+        days = {stack.frames[k].date[:10] for k in touched}
+        days |= {earlier.summary.frames[n].date[:10] for n in change.gone}
+        touched |= {k for k in calendar.days if stack.frames[k].date[:10] in days}
+    zones = [frame.extent for frame in plan.layers[0].index.frames if frame.index in touched]
+    before = earlier.alignment
+    reach = EDGE_PX + math.ceil(before.fields.reach_px if before.fields else 0)
+    for placement in (before.placed[n].placement for n in change.gone):
+        to_grid = FrameMap(placement, before.pin, zoom(earlier.summary.scale))
+        zones.append(
+            Window.around(to_grid.forward(Window.of(placement.shape).padded(reach).outline()))
+        )
+    return zones
+
+
+class _Jobs(Sequence[Renewal]):
+    """Made on demand, so that the client holds only those in flight."""
+
+    def __init__(
+        self, plan: Plan, zones: Sequence[Window], before: Before, draft: Location, permit: Location
+    ) -> None:
+        self._plan, self._before, self._draft, self._permit = plan, before, draft, permit
+        halo = max(layer.demands[0] for layer in plan.layers)
+        self._fade = max(math.ceil(FADE * halo), 1)
+        reach = math.ceil(FULL_REACH * halo) + self._fade
+        padded = {zone.padded(reach) for zone in zones}
+        self._zones = [zone for zone in padded if not (zone & plan.grid.window).is_empty]
+        self._tree = shapely.STRtree([shapely.Polygon(zone.outline(1)) for zone in self._zones])
+        self.tiles = plan.tiles
+
+    def split(self) -> tuple[_Jobs, _Jobs]:
+        """The tiles that need solving, and the others. A new date needs it in every tile."""
+        whole, size = self._plan.grid.window, self._plan.tile_size
+        touched = {t & whole for z in self._zones for t in (z & whole).aligned(size).split(size)}
+        touched |= set(self.tiles) if None in self._before.times else set()
+        renewed, kept = copy(self), copy(self)
+        renewed.tiles = sorted(touched, key=lambda tile: (tile.y0, tile.x0))
+        kept.tiles = [tile for tile in self.tiles if tile not in touched]
+        return renewed, kept
+
+    def __len__(self) -> int:
+        return len(self.tiles)
+
+    def __getitem__(self, n: int) -> Renewal:  # type: ignore[override]
+        tile, times = self.tiles[n], self._before.times
+        near = (self._zones[m] for m in self._tree.query(shapely.Polygon(tile.outline(1))))
+        zones = tuple(zone for zone in near if not (zone & tile).is_empty)
+        solve = None
+        if None in times:
+            solve = tile_job(self._plan, tile, self._draft, self._permit)
+            if not zones:
+                days = (day for day, time in zip(solve.days, times, strict=True) if time is None)
+                solve = replace(solve, days=tuple(days))
+        elif zones:
+            part = Window.around(np.vstack([(zone & tile).outline(1) for zone in zones]))
+            solve = tile_job(self._plan, part, self._draft, self._permit)
+        return Renewal(self._draft, tile, self._before, zones, self._fade, solve, self._permit)
+
+
+def tile_job(plan: Plan, tile: Window, output: Location, permit: Location) -> TileJob:
+    core = plan.in_scene(tile)
+    layers = tuple(
+        LayerJob(
+            own.model.bands, own.model.noise, own.method, own.index.region(core, own.demands[0])
+        )
+        for own in plan.layers
+    )
+    moments = tuple(m.toordinal() if isinstance(m, date) else m for m in plan.moments)
+    days = plan.calendar.wanted if plan.calendar else ()
+    return TileJob(output, tile, core, layers, moments, days, permit)
+
+
+def tile_name(tile: Window) -> str:
+    return f"the tile at x {tile.x0}:{tile.x1} y {tile.y0}:{tile.y1}"

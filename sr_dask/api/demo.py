@@ -3,35 +3,34 @@
 from __future__ import annotations
 
 import os
+import shutil
+from datetime import date, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
 
-import cv2
 import numpy as np
-from affine import Affine
-from matplotlib.figure import Figure
 from scipy import ndimage
-from skimage import data
 
 from sr_dask.api import open_result, run
+from sr_dask.cluster.progress import Progress
+from sr_dask.cluster.runner import Cluster
 from sr_dask.errors import InputError
+from sr_dask.evaluation.figure import Panel, draw_figure
 from sr_dask.evaluation.metrics import gain_db
-from sr_dask.evaluation.simulation import Camera, pixel_centres, pose, write_frame
+from sr_dask.evaluation.overflight import GROUND_TO_MAP, SCALE, enlarged, fly
+from sr_dask.evaluation.village import PIXEL_M, SHAPE, village
 from sr_dask.geometry.grid import Window
-from sr_dask.geometry.transforms import project
+from sr_dask.settings import Settings
 
 if TYPE_CHECKING:
     from distributed import Client
 
-SCALE = 2
-FRAME_SHAPE = (128, 128)
-CORNERS = [(x, y) for y in (4, 68) for x in (4, 86, 168)]  # frame px
-PASSES = 6
-NOISE = 1.5  # grey levels
-GEOREFERENCING_ERROR_PX = 1.5
-CRS = "EPSG:32633"
-TO_MAP = Affine(10, 0, 500_000, 0, -10, 5_000_000)
-CLOSE_UP = Window(300, 220, 440, 313)  # of the photograph: the spoon
+DATES = [date(2024, 4, 2) + timedelta(18 * n) for n in range(6)]
+EARLY, BUILT = 1, 3  # among the dates: one that is shown without the new house, and its first
+WHOLE = Window(16, 16, 584, 384)  # of the ground, as are the others: what every date sees
+CLOSE_UP = Window(352, 116, 536, 254)  # the crop, the road, the cars and the target
+CHANGE = Window(256, 232, 360, 378)
 MARKER = ".sr-dask-demo"
 
 
@@ -43,57 +42,51 @@ def demo(folder: str | os.PathLike[str] = "demo", *, client: Client | None = Non
         raise InputError(f"{folder} already holds something else. Give the demo a new folder.")
     (folder / "frames").mkdir(parents=True, exist_ok=True)
     (folder / MARKER).touch()
-    truth = np.moveaxis(data.coffee(), -1, 0).astype(float)
-    paths, before = _fly(truth, folder / "frames")
-    output = folder / "result.zarr"
-    run(paths, output, client=client, scale=SCALE, reference=paths[0], tile=256, overwrite=True)
+    bare, truth = village()
+    grounds = {day: bare if n < BUILT else truth for n, day in enumerate(DATES)}
+    shots, output = fly(grounds, folder / "frames"), folder / "result.zarr"
+    paths, early, last = [shot.path for shot in shots], DATES[EARLY], DATES[-1]
+    options: dict[str, Any] = {
+        "scale": SCALE,
+        "reference": paths[0],
+        "tile": 256,
+        "overwrite": True,
+    }
+    with (
+        Cluster(Settings.of({}), client, Progress(quiet=True)) as cluster,
+        TemporaryDirectory(dir=folder) as scratch,
+    ):
+        run(paths, output, client=cluster.client, as_of=str(last), **options)
+        # A copy keeps the stages before the solve, which alone differs from one date to another.
+        twin = shutil.copytree(output, Path(scratch, "early.zarr"))
+        corners = [GROUND_TO_MAP * xy for xy in ((CHANGE.x0, CHANGE.y1), (CHANGE.x1, CHANGE.y0))]
+        options |= {"bounds": (*corners[0], *corners[1]), "quiet": True}
+        run(paths, twin, client=cluster.client, as_of=str(early), **options)
+        earlier, after = _on_ground(twin), _on_ground(output)
 
-    # The photograph has the result's pixel size, so map coordinates pair their pixels.
-    x, y = np.arange(truth.shape[2]) + 0.5, np.arange(truth.shape[1]) + 0.5
-    where = {"x": TO_MAP.c + TO_MAP.a * x / SCALE, "y": TO_MAP.f + TO_MAP.e * y / SCALE}
-    after = (
-        open_result(output).image.compute().reindex(where, method="nearest", tolerance=0.1).values
-    )
+    before = enlarged(shots, last)
     seen = ndimage.binary_erosion(np.isfinite(after + before).all(axis=0), iterations=4)
     gain = gain_db(after[:, seen], before[:, seen], truth[:, seen])
-    _draw(before, after, f"{len(paths)} frames, {gain:+.1f} dB", folder / "before-after.png")
-    print(f"{len(paths)} frames became {output}. See {folder / 'before-after.png'}.")
+    close = [
+        Panel(f"One frame of {SCALE * PIXEL_M:g} m pixels, enlarged", CLOSE_UP.take(before)),
+        Panel(f"sr-dask, from {len(DATES)} dates: {gain:+.1f} dB", CLOSE_UP.take(after)),
+        Panel("The truth (all is simulated)", CLOSE_UP.take(truth)),
+    ]
+    dated = [
+        Panel(f"The mosaic of {len(paths)} frames", WHOLE.take(after)),
+        Panel(f"Frames of {early}", CHANGE.take(enlarged(shots, early))),
+        Panel(f"sr-dask as of {early}", CHANGE.take(earlier)),
+        Panel(f"sr-dask as of {last}", CHANGE.take(after)),
+    ]
+    draw_figure([close, dated], folder / "before-after.png")
+    print(f"{len(paths)} simulated frames became {output}. See {folder / 'before-after.png'}.")
     print(f"Gain over bicubic: {gain:+.2f} dB")
     return gain
 
 
-def _fly(ground: np.ndarray, folder: Path) -> tuple[list[Path], np.ndarray]:
-    """Write the frames. Also return the baseline, which is given their true poses and exposures:
-    the first pass, enlarged by bicubic interpolation."""
-    rng, camera = np.random.default_rng(0), Camera(ground, fineness=SCALE)
-    baseline, paths = np.full(ground.shape, np.nan), []
-    for k, corner in enumerate(np.array(CORNERS * PASSES, float)):
-        off = float(k > 0)  # the first frame is the reference, and it is right
-        true_pose = pose(
-            corner + off * rng.uniform(-3, 3, 2), off * rng.normal(0, 0.4), FRAME_SHAPE
-        )
-        exposure = 1 - off * rng.uniform(0, 0.15)
-        frame = camera.expose(true_pose, FRAME_SHAPE) * exposure
-        frame = (frame + rng.normal(0, NOISE, frame.shape)).round().clip(1, 255).astype(np.uint8)
-        x, y = true_pose[:2, 2] + off * rng.normal(0, GEOREFERENCING_ERROR_PX, 2)
-        stated = Affine(TO_MAP.a, 0, TO_MAP.c + TO_MAP.a * x, 0, TO_MAP.e, TO_MAP.f + TO_MAP.e * y)
-        paths.append(write_frame(folder / f"frame{k:02}.tif", frame, transform=stated, crs=CRS))
-        if k < len(CORNERS):
-            xy = project(np.linalg.inv(true_pose), pixel_centres(ground.shape[1:]) / SCALE)
-            covered = ((xy > 2) & (xy < np.array(FRAME_SHAPE[::-1]) - 2)).all(axis=-1)
-            for band, target in zip(frame / exposure, baseline, strict=True):
-                enlarged = cv2.remap(band, (xy - 0.5).astype(np.float32), None, cv2.INTER_CUBIC)
-                target[covered] = enlarged[covered]
-    return paths, baseline
-
-
-def _draw(before: np.ndarray, after: np.ndarray, caption: str, path: Path) -> None:
-    figure = Figure(figsize=(9, 6.3), layout="constrained")
-    titles = ("Before: one frame a place, bicubic", f"After: {caption}")
-    for column, image, title in zip(figure.subplots(2, 2).T, (before, after), titles, strict=True):
-        column[0].set_title(title)
-        for axes, part in zip(column, (image, CLOSE_UP.take(image)), strict=True):
-            picture = np.nan_to_num(np.moveaxis(part, 0, -1), nan=255).clip(0, 255) / 255
-            axes.imshow(picture, interpolation="nearest" if part is not image else None)
-            axes.set_axis_off()
-    figure.savefig(path, dpi=100)
+def _on_ground(output: Path) -> np.ndarray:
+    """The ground has the result's pixel size, so map coordinates pair their pixels."""
+    x = GROUND_TO_MAP.c + PIXEL_M * (np.arange(SHAPE[1]) + 0.5)
+    y = GROUND_TO_MAP.f - PIXEL_M * (np.arange(SHAPE[0]) + 0.5)
+    image = open_result(output).image.compute()
+    return image.reindex(x=x, y=y, method="nearest", tolerance=PIXEL_M / 100).values

@@ -56,9 +56,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("info", "describe a result or a stack").add_argument("path", metavar="PATH")
 
-    export = command("export", "write a result as a Cloud Optimized GeoTIFF, a PNG or a video")
+    export = command(
+        "export", "write a result as a Cloud Optimized GeoTIFF, a PNG, a video or STAC"
+    )
     export.add_argument("result", metavar="OUT.zarr")
-    export.add_argument("target", metavar="OUT.tif|OUT.png|OUT.mp4")
+    export.add_argument("target", metavar="OUT.tif|OUT.png|OUT.mp4|FOLDER")
     export.add_argument(
         "--layer",
         metavar="image|uncertainty|coverage|height|age",
@@ -72,6 +74,9 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--time", metavar="DATE|FRAME", help="the moment of a sequence")
     export.add_argument(
         "--fps", type=float, metavar="RATE", help="of a video (default: 25, or 2 dates)"
+    )
+    export.add_argument(
+        "--stac", action="store_true", help="write GeoTIFFs and a STAC item for each date to FOLDER"
     )
     export.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
 

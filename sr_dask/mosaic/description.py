@@ -10,8 +10,7 @@ from pyproj import CRS
 from sr_dask.archive.stack.store import open_stack
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid
-from sr_dask.mosaic.result import load_summary
-from sr_dask.mosaic.summary import REPORT, Summary
+from sr_dask.mosaic.summary import REPORT, Summary, load_summary
 from sr_dask.storage.location import Location
 from sr_dask.storage.stamps import read_stamp
 

@@ -19,23 +19,10 @@ from sr_dask.geometry.transforms import zoom
 from sr_dask.mosaic.fields import read_field
 from sr_dask.mosaic.heights import surface_points
 from sr_dask.mosaic.layers import LAYERS
-from sr_dask.mosaic.summary import SUMMARY, Summary
+from sr_dask.mosaic.notebook import result_html
+from sr_dask.mosaic.summary import SUMMARY, load_summary
 from sr_dask.registration.alignment import Alignment
 from sr_dask.storage.location import Location
-from sr_dask.storage.stamps import read_stamp
-
-
-def load_summary(location: Location) -> Summary:
-    """The summary of the finished result at `location`, or an error that says what is there."""
-    stamp = read_stamp(location)
-    if stamp is None or stamp.kind != "result":
-        what = "is no sr-dask result" if location.exists() else "does not exist"
-        raise InputError(f"{location} {what}. Give the output of sr-dask run.")
-    if not stamp.complete:
-        raise InputError(
-            f"{location} is unfinished. Run the same sr-dask run again, without any --until."
-        )
-    return (location / SUMMARY).load(Summary)
 
 
 def check_has(result: Location, layer: str) -> None:
@@ -53,12 +40,16 @@ class Result:
     def __repr__(self) -> str:
         return f"<sr_dask.Result {self.path}>"
 
+    def _repr_html_(self) -> str:
+        return result_html(self._location, self._summary)
+
     @property
     def path(self) -> str:
         return self._location.url
 
     @cached_property
-    def _dataset(self) -> xr.Dataset:
+    def dataset(self) -> xr.Dataset:
+        """All the layers at full size, lazily."""
         return xr.open_zarr(self.path, zarr_format=3)
 
     @property
@@ -68,22 +59,22 @@ class Result:
         A sequence is (time, band, y, x). Its times are dates, or for the dynamic method the
         indices of the input frames.
         """
-        return self._dataset["image"]
+        return self.dataset["image"]
 
     @property
     def uncertainty(self) -> xr.DataArray:
         """The standard deviation of each value of `image`."""
-        return self._dataset["uncertainty"]
+        return self.dataset["uncertainty"]
 
     @property
     def coverage(self) -> xr.DataArray:
         """(y, x): how many frames see each pixel unmasked."""
-        return self._dataset["coverage"]
+        return self.dataset["coverage"]
 
     @property
     def height(self) -> xr.DataArray | None:
         """(y, x): metres above the `datum` in its attributes. None unless relief was corrected."""
-        return self._dataset.get("height")
+        return self.dataset.get("height")
 
     @property
     def age(self) -> xr.DataArray | None:
@@ -91,7 +82,7 @@ class Result:
 
         None unless a date was asked for, of frames that have dates.
         """
-        return self._dataset.get("age")
+        return self.dataset.get("age")
 
     @property
     def crs(self) -> str | None:

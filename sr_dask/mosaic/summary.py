@@ -8,9 +8,12 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid
 from sr_dask.registration.earth.control import BasemapFit, ControlPoint
 from sr_dask.storage import records
+from sr_dask.storage.location import Location
+from sr_dask.storage.stamps import read_stamp
 
 SUMMARY = "summary.json"
 REPORT = "report.html"
@@ -132,6 +135,19 @@ class Summary:
 
     def to_json(self) -> bytes:
         return json.dumps(json.loads(records.encode(self)), indent=1).encode()
+
+
+def load_summary(location: Location) -> Summary:
+    """The summary of the finished result at `location`, or an error that says what is there."""
+    stamp = read_stamp(location)
+    if stamp is None or stamp.kind != "result":
+        what = "is no sr-dask result" if location.exists() else "does not exist"
+        raise InputError(f"{location} {what}. Give the output of sr-dask run.")
+    if not stamp.complete:
+        raise InputError(
+            f"{location} is unfinished. Run the same sr-dask run again, without any --until."
+        )
+    return (location / SUMMARY).load(Summary)
 
 
 def measured(value: float | None) -> float | None:

@@ -1,4 +1,7 @@
+import base64
+import io
 import json
+import re
 
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ import xarray as xr
 import zarr
 import zarr_cm
 from affine import Affine
+from PIL import Image
 from pyproj import CRS
 
 import sr_dask
@@ -88,6 +92,24 @@ def test_a_newer_format_is_refused(tmp_path):
     (path / "zarr.json").write_text(json.dumps(group))
     with pytest.raises(sr_dask.InputError, match="Upgrade"):
         sr_dask.open_result(path)
+
+
+def test_the_dataset_holds_every_layer_lazily(tmp_path):
+    dataset = sr_dask.open_result(store(tmp_path / "r.zarr", speckle(2))).dataset
+    assert set(dataset.data_vars) == {"image", "uncertainty", "coverage"}
+    assert all(layer.chunks for layer in dataset.values()) and "spatial_ref" in dataset.coords
+    np.testing.assert_array_equal(dataset.image, speckle(2))
+
+
+def test_a_notebook_shows_a_small_picture_in_true_colour_and_the_summary(tmp_path):
+    image = np.zeros((3, 20, 600))
+    image[2], image[:, :, :10] = 9, np.nan
+    path = store(tmp_path / "r.zarr", image, names=["blue", "green", "red"], warnings=("a <b>",))
+    page = sr_dask.open_result(path)._repr_html_()
+    picture = Image.open(io.BytesIO(base64.b64decode(re.search('base64,([^"]*)', page)[1])))
+    assert picture.size == (300, 10)
+    assert picture.getpixel((99, 5)) == (255, 0, 0, 255) and picture.getpixel((0, 0))[3] == 0
+    assert "600 x 20 px" in page and "a &lt;b&gt;" in page
 
 
 def test_info_tells_size_bands_place_and_warnings(tmp_path):

@@ -22,8 +22,7 @@ import sr_dask
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.geometry.maps import Placement
 from sr_dask.geometry.transforms import zoom
-from sr_dask.mosaic.result import load_summary
-from sr_dask.mosaic.summary import FrameFate, Terrain
+from sr_dask.mosaic.summary import FrameFate, Terrain, load_summary
 from sr_dask.registration.alignment import Alignment
 from sr_dask.registration.earth.control import ControlPoint
 from sr_dask.report.charts import MOST_MARKS, strip

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 from sr_dask.archive.stack.store import Stack, open_stack
 from sr_dask.errors import InputError
 from sr_dask.geometry.area import Area
-from sr_dask.mosaic.result import load_summary
-from sr_dask.mosaic.summary import Summary
+from sr_dask.mosaic.summary import Summary, load_summary
 from sr_dask.pipeline.area import stack_in_area
 from sr_dask.pipeline.workspace import REVISIONS, Workspace
 from sr_dask.reconstruction.model import Calibration

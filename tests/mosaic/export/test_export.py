@@ -6,8 +6,8 @@ import rasterio.shutil
 from rasterio.enums import ColorInterp
 
 from sr_dask import InputError, open_result
-from sr_dask.mosaic import export as exporting
-from sr_dask.mosaic.export import export
+from sr_dask.mosaic.export import export, rasters
+from sr_dask.mosaic.export import layer as reading
 from sr_dask.mosaic.summary import FrameFate
 from tests.stored import NORTH_UP, speckle, store
 
@@ -23,7 +23,7 @@ def exported(tmp_path):
 
 
 def test_a_cog_has_the_pixels_place_names_nodata_and_overviews(exported, monkeypatch):
-    monkeypatch.setattr(exporting, "WINDOW_PX", 256)
+    monkeypatch.setattr(reading, "WINDOW_PX", 256)
     image = speckle(2, (30, 1100))
     with exported(image, names=["red", "près"]) as file:
         np.testing.assert_array_equal(file.read(), image)
@@ -102,7 +102,7 @@ def test_export_to_a_url_gives_the_same_file(exported, tmp_path):
     ],
 )
 def test_a_refused_export_changes_nothing(tmp_path, monkeypatch, name, options, cause):
-    monkeypatch.setattr(exporting, "MOST_PNG_PIXELS", 100)
+    monkeypatch.setattr(rasters, "MOST_PNG_PIXELS", 100)
     frames = (FrameFate("frame.tif", str(tmp_path / "frame.tif"), True),)
     result, kept = store(tmp_path / "r.zarr", speckle(), frames=frames), ["frame.tif", "mine.tif"]
     for own in kept:

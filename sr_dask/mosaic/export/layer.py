@@ -1,0 +1,92 @@
+"""One layer of a result at one moment, as it is read for export."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import date
+
+import numpy as np
+
+from sr_dask.chunks import ChunkedArray
+from sr_dask.errors import InputError
+from sr_dask.geometry.grid import Window
+from sr_dask.mosaic.layers import LAYERS, moments_of
+from sr_dask.mosaic.result import check_has
+from sr_dask.mosaic.store import read_bands
+from sr_dask.mosaic.summary import Summary
+from sr_dask.storage.location import Location
+
+WINDOW_PX = 2048
+
+
+@dataclass(frozen=True)
+class Layer:
+    """`natural_type` is an integer type if the layer's values are counts of that type.
+
+    `units` holds the scale, the offset and the name of each band's physical unit. Of a series it
+    reads the place `moment`, and `only` picks one band.
+    """
+
+    array: ChunkedArray
+    names: tuple[str, ...]
+    natural_type: np.dtype
+    units: tuple[tuple[float, float, str], ...]
+    moment: int | None = None
+    only: int | None = None
+
+    @classmethod
+    def of(cls, result: Location, name: str, summary: Summary) -> Layer:
+        kind = summary.input_type if name == "image" else LAYERS[name].dtype
+        names = summary.band_names if "band" in LAYERS[name].axes else (name,)
+        check_has(result, name)
+        units = ((1.0, 0.0, LAYERS[name].attributes.get("units", "")),) * len(names)
+        if summary.scales and name in ("image", "uncertainty"):
+            offsets = [offset * (name == "image") for offset in summary.offsets]
+            units = tuple(zip(summary.scales, offsets, summary.physical_units, strict=True))
+        return cls(ChunkedArray.at(result / name), names, np.dtype(kind), units)
+
+    def band(self, n: int) -> Layer:
+        return replace(self, names=self.names[n : n + 1], units=self.units[n : n + 1], only=n)
+
+    def read(self, bands: tuple[int, ...], window: Window) -> np.ndarray:
+        """As float32, with NaN where nothing was seen."""
+        bands = bands if self.only is None else (self.only,)
+        values = read_bands(self.array, bands, window, self.moment)
+        if values.dtype.kind == "f":
+            return values
+        return np.where(values > 0, values, np.float32("nan"))
+
+    def blocks(self) -> Iterator[tuple[int, Window, np.ndarray]]:
+        for window in Window.of(self.array.shape).split(WINDOW_PX):
+            for band in range(len(self.names)):
+                yield band, window, self.read((band,), window)[0]
+
+
+def moments_in(result: Location) -> list[int] | list[date]:
+    axis = (result / "time").array()
+    return moments_of(np.asarray(axis[:]), axis.attrs)
+
+
+def place_of(result: Location, array: ChunkedArray, time: int | str | date | None) -> int | None:
+    """The place of `time` along a sequence's time axis."""
+    if "time" not in array.axes:
+        if time is not None:
+            raise InputError(f"This layer of {result} has no time axis. Leave --time out.")
+        return None
+    moments, asked, hint = moments_in(result), str(time).strip(), ""
+    days = [when for when in moments if isinstance(when, date)]
+    with suppress(ValueError):
+        if not days:
+            return [*moments].index(int(asked))
+        day = date.fromisoformat(asked[:10])
+        nearest = min(days, key=lambda own: abs(own - day))
+        if nearest == day:
+            return days.index(day)
+        hint = f"It has no {day}; the nearest is {nearest}. "
+    raise InputError(
+        f"{result} is a sequence of {len(moments)} {'dates' if days else 'frames'}, from "
+        f"{moments[0]} to {moments[-1]}. {hint}"
+        "Name one of them with --time, or export to an .mp4 name."
+    )

@@ -1,0 +1,266 @@
+"""A result as a static STAC collection: an item for each date, and a GeoTIFF for each band."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime
+from typing import Any
+
+import shapely
+from pyproj import CRS
+from rasterio.warp import transform_bounds, transform_geom
+from shapely.geometry import mapping, shape
+from shapely.geometry.polygon import orient
+
+from sr_dask.errors import InputError
+from sr_dask.geometry.earth import pixel_metres
+from sr_dask.geometry.grid import Grid
+from sr_dask.geometry.transforms import project
+from sr_dask.mosaic.export.layer import Layer, place_of
+from sr_dask.mosaic.export.rasters import Packing, write_cog
+from sr_dask.mosaic.export.target import making
+from sr_dask.mosaic.layers import LAYERS
+from sr_dask.mosaic.summary import SUMMARY, Summary
+from sr_dask.storage.location import Location, reaching
+
+Record = dict[str, Any]
+
+COLLECTION = "collection.json"
+VERSION = "1.1.0"
+# The processing extension's fields are written too. Its schema is not named, as pystac has no copy
+# of it and could then validate only over a network.
+EXTENSIONS = [
+    "https://stac-extensions.github.io/projection/v2.0.0/schema.json",
+    "https://stac-extensions.github.io/raster/v1.1.0/schema.json",
+    "https://stac-extensions.github.io/eo/v1.1.0/schema.json",
+]
+COG = "image/tiff; application=geotiff; profile=cloud-optimized"
+GEOJSON, JSON = "application/geo+json", "application/json"
+NOON = "T12:00:00Z"  # the one time in UTC that falls on the same solar day at every longitude
+
+
+@dataclass(frozen=True)
+class _Shown:
+    """One image of the result: of the days `first` to `last`, at `place` in a series."""
+
+    first: str
+    last: str
+    place: int | None = None
+
+    @property
+    def name(self) -> str:
+        return "_".join(dict.fromkeys((self.first, self.last)))
+
+    @property
+    def times(self) -> Record:
+        if self.first == self.last:
+            return {"datetime": self.first + NOON}
+        ends = {"start_datetime": self.first + NOON, "end_datetime": self.last + NOON}
+        return {"datetime": None, **ends}
+
+
+@dataclass(frozen=True)
+class _Asset:
+    key: str
+    layer: Layer
+    packing: Packing
+    is_image: bool
+
+    def href(self, shown: _Shown) -> str:
+        """What all dates share is written once."""
+        is_shared = shown.place is not None and "time" not in self.layer.array.axes
+        return f"{self.key}.tif" if is_shared else f"{shown.name}/{self.key}.tif"
+
+
+def write_stac(
+    result: Location,
+    summary: Summary,
+    folder: Location,
+    *,
+    dtype: str | None,
+    time: int | str | date | None,
+    overwrite: bool,
+) -> None:
+    """The collection comes last, so a folder that has one is whole."""
+    if summary.grid.crs is None:
+        raise InputError(
+            f"{result} has no place on the Earth, which a STAC item needs. Export it to a .tif "
+            "name, or run again with --gcps or --align-to."
+        )
+    images = _images(result, summary, time)
+    _check_folder(folder, result, summary, overwrite)
+    assets, written = _assets(result, summary, images, dtype), set[str]()
+    name = re.sub(r"[^\w.-]+", "-", result.name.removesuffix(".zarr")) or "mosaic"
+    (folder / COLLECTION).remove()
+    for shown in images:
+        for asset in assets:
+            if (href := asset.href(shown)) not in written:
+                with making(folder / href) as made:
+                    write_cog(
+                        replace(asset.layer, moment=shown.place), summary, made, asset.packing
+                    )
+                written.add(href)
+        _write(folder / f"{shown.name}.json", _item(name, summary, shown, assets))
+    _write(folder / COLLECTION, _collection(name, summary, images))
+
+
+def _images(result: Location, summary: Summary, time: int | str | date | None) -> list[_Shown]:
+    array = Layer.of(result, "image", summary).array
+    if "time" in array.axes:
+        if not summary.dates:
+            raise InputError(f"{result} is a sequence with no dates. Export it to an .mp4 name.")
+        every = [_Shown(day, day, n) for n, day in enumerate(summary.dates)]
+        return every if time is None else [every[place_of(result, array, time) or 0]]
+    days = summary.dates or sorted({f.date[:10] for f in summary.frames if f.placed and f.date})
+    if time is None and not days:
+        raise InputError(
+            f"The frames of {result} have no dates, and a STAC item needs one. "
+            "Give it with --time YYYY-MM-DD."
+        )
+    if time is None:
+        return [_Shown(days[0], days[-1])]
+    try:
+        day = date.fromisoformat(str(time).strip()[:10]).isoformat()
+    except ValueError:
+        raise InputError(f"--time {time} is no date. Write it as YYYY-MM-DD.") from None
+    if days and set(days) != {day}:
+        raise InputError(
+            f"{result} shows {_Shown(days[0], days[-1]).name.replace('_', ' to ')}, not {day}. "
+            "Leave --time out, or run again with --as-of."
+        )
+    return [_Shown(day, day)]
+
+
+def _check_folder(folder: Location, result: Location, summary: Summary, overwrite: bool) -> None:
+    own = (result.url, *(frame.source for frame in summary.frames))
+    if any(f"{path}/".startswith(f"{folder.url.rstrip('/')}/") for path in own):
+        raise InputError(f"{folder} holds the result or its frames. Choose another folder.")
+    with reaching(folder):
+        if folder.is_file() or (folder / SUMMARY).exists():
+            raise InputError(f"{folder} is a file or a result. Name a folder for --stac.")
+        if folder.children() and not overwrite:
+            raise InputError(f"{folder} is not empty. Choose another folder, or pass --overwrite.")
+
+
+def _assets(
+    result: Location, summary: Summary, images: Sequence[_Shown], dtype: str | None
+) -> list[_Asset]:
+    """All dates are packed alike, since most loaders stack the stored numbers as they are."""
+    image, assets = Layer.of(result, "image", summary), []
+    packing = Packing.of([replace(image, moment=shown.place) for shown in images], dtype)
+    taken = set(LAYERS)
+    for n, band in enumerate(image.names):
+        key = re.sub(r"[^A-Za-z0-9-]+", "_", band).strip("_") or "band"
+        while key.lower() in taken:  # a disk may not tell cases apart
+            key += f"_{n + 1}"
+        taken.add(key.lower())
+        assets.append(_Asset(key, image.band(n), packing, is_image=True))
+    for name in LAYERS:
+        if name != "image" and (result / name / "zarr.json").exists():
+            layer = Layer.of(result, name, summary)
+            assets.append(_Asset(name, layer, Packing.of([layer], None), is_image=False))
+    return assets
+
+
+def _item(name: str, summary: Summary, shown: _Shown, assets: Sequence[_Asset]) -> Record:
+    grid, crs = summary.grid, CRS(summary.grid.crs)
+    code = crs.to_authority(min_confidence=100)
+    used = sum(frame.placed for frame in summary.frames)
+    return {
+        "type": "Feature",
+        "stac_version": VERSION,
+        "stac_extensions": EXTENSIONS,
+        "id": f"{name}_{shown.name}",
+        "collection": name,
+        "geometry": _geometry(grid),
+        "bbox": _box(grid),
+        "properties": {
+            **shown.times,
+            "created": datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ"),
+            "proj:code": code and ":".join(code),
+            **({} if code else {"proj:wkt2": crs.to_wkt()}),
+            "proj:shape": list(grid.shape),
+            "proj:transform": list(grid.coefficients),
+            "processing:software": summary.versions,
+            "processing:lineage": (
+                f"Multi-frame super-resolution of {used} frames by sr-dask, "
+                f"with the method {summary.settings['method']}."
+            ),
+        },
+        "assets": {asset.key: _asset(asset, shown, grid) for asset in assets},
+        "links": [
+            *(_link(rel, f"./{COLLECTION}", JSON) for rel in ("root", "parent", "collection")),
+            *_sources(summary, None if shown.place is None else shown.first),
+        ],
+    }
+
+
+def _asset(asset: _Asset, shown: _Shown, grid: Grid) -> Record:
+    packing, metres = asset.packing, pixel_metres(grid, grid.window.outline(1).mean(axis=0))
+    bands = [
+        {
+            "data_type": packing.dtype,
+            "nodata": "nan" if packing.dtype == "float32" else packing.nodata,
+            "scale": scale,
+            "offset": offset,
+            "spatial_resolution": float(f"{metres:.3g}"),
+            **({"unit": unit} if unit else {}),
+        }
+        for scale, offset, unit in packing.units(asset.layer)
+    ]
+    named = {"eo:bands": [{"name": asset.layer.names[0]}]} if asset.is_image else {}
+    roles = ["data" if asset.is_image else "metadata"]
+    href = f"./{asset.href(shown)}"
+    return {"href": href, "type": COG, "roles": roles, "raster:bands": bands, **named}
+
+
+def _collection(name: str, summary: Summary, images: Sequence[_Shown]) -> Record:
+    return {
+        "type": "Collection",
+        "stac_version": VERSION,
+        "id": name,
+        "description": "A mosaic made by multi-frame super-resolution, with sr-dask.",
+        "license": "other",
+        "extent": {
+            "spatial": {"bbox": [_box(summary.grid)]},
+            "temporal": {"interval": [[images[0].first + NOON, images[-1].last + NOON]]},
+        },
+        "links": [
+            _link("root", f"./{COLLECTION}", JSON),
+            *(_link("item", f"./{shown.name}.json", GEOJSON) for shown in images),
+            *_sources(summary, None),
+        ],
+    }
+
+
+def _sources(summary: Summary, day: str | None) -> list[Record]:
+    """The items of the frames that were used, on that day if there is one."""
+    used = (f.item for f in summary.frames if f.placed and f.item and f.date.startswith(day or ""))
+    return [_link("derived_from", item, GEOJSON) for item in dict.fromkeys(used)]
+
+
+def _geometry(grid: Grid) -> Record:
+    """GDAL cuts it in two at the antimeridian."""
+    ring = project(grid.matrix, grid.window.outline(4)).tolist()
+    found = transform_geom(
+        grid.crs, "EPSG:4326", {"type": "Polygon", "coordinates": [ring + ring[:1]]}
+    )
+    parts = [orient(part) for part in shapely.get_parts(shape(found))]
+    return dict(mapping(parts[0] if len(parts) == 1 else shapely.MultiPolygon(parts)))
+
+
+def _box(grid: Grid) -> list[float]:
+    corners = project(grid.matrix, grid.window.outline(1))
+    return list(transform_bounds(grid.crs, "EPSG:4326", *corners.min(axis=0), *corners.max(axis=0)))
+
+
+def _link(rel: str, href: str, kind: str) -> Record:
+    return {"rel": rel, "href": href, "type": kind}
+
+
+def _write(place: Location, record: Record) -> None:
+    with reaching(place):
+        place.write(json.dumps(record, indent=1).encode())

@@ -33,9 +33,10 @@ PLACING_OPTIONS = ("cameras", "gcps", "align_to")
 def area_key(area: Area, settings: Settings) -> str:
     """What changes when the frames' windows may."""
     pinned = settings.reference if _is_pinned(settings) else None
-    placing = [bool(getattr(settings, name, None)) for name in PLACING_OPTIONS]
+    placing = [bool(getattr(settings, name)) for name in PLACING_OPTIONS]
     pinned = pinned and str(Location(pinned))
-    return fingerprint(area.corners, area.crs, settings.crs, pinned, _step(settings), any(placing))
+    key = area.corners, area.crs, settings.crs, pinned, _step(settings), any(placing)
+    return fingerprint(*key, *["relief"] * bool(settings.dem))
 
 
 def _is_pinned(settings: Settings) -> bool:
@@ -110,15 +111,20 @@ def stack_in_area(stack: Stack, area: Area, settings: Settings) -> Stack:
 def _cutter(frames: Sequence[Frame], area: Area, settings: Settings) -> Cutter | None:
     """None if the frames must stay whole, since only registration will tell where they lie."""
     sound = [frame for frame in frames if not frame.fault]
-    if any(getattr(settings, name, None) for name in PLACING_OPTIONS):
+    if any(getattr(settings, name) for name in PLACING_OPTIONS):
         return None
     if area.crs and sound and not any(frame.stated or frame.gps for frame in sound):
         raise area.refusal(Grid(sound[0].shape), sound[0].layers[0].grid.window)
-    if any(frame.control or not frame.stated for frame in sound):
+    if any(
+        (frame.control and not (frame.rpc and settings.dem)) or not frame.stated for frame in sound
+    ):
         return None
     if not _is_pinned(settings):
         grids = lattice_grids(frames, [k for k, frame in enumerate(frames) if not frame.fault])
-        return Cutter.of(area, stated_canvas(grids, settings), STEP_PX) if grids else None
+        if not grids:
+            return None
+        cutter = Cutter.of(area, stated_canvas(grids, settings), STEP_PX)
+        return replace(cutter, over_relief=bool(settings.dem))
     try:
         index = find_reference(
             Stack(tuple(frames), StoredPixels(Location("")), ""), settings.reference

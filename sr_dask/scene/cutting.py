@@ -24,6 +24,7 @@ MARGIN_PX = 48  # the solver's halo of 12, and the rest for georeferencing that 
 MARGIN_SHARE, MOST_MARGIN_PX = 0.1, 512  # a larger area affords a wider margin
 LAYER_MARGIN_PX = 16  # in the pixels of the coarsest bands
 LEAST_SIDE_PX = 192  # less ground than this has too few ties
+POINTING_PX = 64  # by which RPCs may be off
 NEAR_PX = 4  # a frame that says it ends this near the area may yet reach into it
 STEP_PX = 12  # windows begin on whole pixels of bands that are 2, 3, 4 or 6 times coarser
 
@@ -35,11 +36,15 @@ def step_for(scale: float) -> int:
 
 @dataclass(frozen=True)
 class Cutter:
-    """`box` is the output's, on `canvas`. Windows begin on multiples of `step`."""
+    """`box` is the output's, on `canvas`. Windows begin on multiples of `step`.
+
+    With `over_relief`, a frame with RPCs keeps what it may show of the box at any height.
+    """
 
     canvas: Grid
     box: Window
     step: int = STEP_PX
+    over_relief: bool = False
 
     @classmethod
     def of(cls, area: Area, canvas: Grid, step: int) -> Cutter:
@@ -49,6 +54,8 @@ class Cutter:
     def window(self, frame: Frame) -> Window | None:
         """What is needed of the first layer; None if the frame lies outside the area."""
         assert frame.stated is not None
+        if self.over_relief and frame.rpc and not self.box.is_empty:
+            return self._by_rpc(frame)
         placement = _placement(frame.stated, self.canvas)
         if placement is None or self.box.is_empty:
             return None
@@ -69,6 +76,21 @@ class Cutter:
         found = Window.around(placement.from_plane(points), slack=1e-6)
         start = found.aligned(self.step)
         return replace(found, x0=start.x0, y0=start.y0) & frame.stated.window
+
+    def _by_rpc(self, frame: Frame) -> Window | None:
+        assert frame.rpc
+        if (camera := frame.rpc.on(frame.uncut.shape, self.canvas)) is None:
+            return None
+        places, (middle, half) = self.box.lattice(5), (camera.centre[2], camera.reach[2])
+        places = places.clip(*(camera.centre[:2] + way * camera.reach[:2] for way in (-1, 1)))
+        points = [(x, y, z) for x, y in places for z in (middle - half, middle + half)]
+        xy = camera.cropped(frame.parts[0]).project(np.array(points))
+        found, whole = Window.around(xy), Window.of(frame.shape)
+        if (found.padded(POINTING_PX) & whole).is_empty:
+            return None
+        found = found.padded(POINTING_PX + LEAST_SIDE_PX // 2)
+        start = found.aligned(self.step)
+        return replace(found, x0=start.x0, y0=start.y0) & whole
 
     def refusal(self, area: Area, grids: Sequence[Grid]) -> InputError:
         """For an area that none of the frames on `grids` reaches."""
@@ -99,7 +121,11 @@ def cut(frame: Frame, window: Window, *, in_place: bool) -> Frame:
         corners.append((stored.x0, stored.y0))
     whole = frame.uncut
     how = Cut(tuple(windows), whole.layers, whole.stated, tuple(corners) * in_place)
-    return replace(frame, layers=tuple(layers), stated=frame.stated.cropped(window), cut=how)
+    control = frame.control and tuple(
+        (x - window.x0, y - window.y0, east, north) for x, y, east, north in frame.control
+    )
+    stated = frame.stated.cropped(window)
+    return replace(frame, layers=tuple(layers), stated=stated, control=control, cut=how)
 
 
 def _cropped(layer: Layer, own: Window, first: Window) -> Layer:

@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rasterio
 
 import sr_dask
 from sr_dask.evaluation.simulation import block_mean
 from tests.archive.reading import write_video
+from tests.landscapes import aerial_views, landscape, satellite_views, write_cameras
 from tests.scenes import burst
 
 WORKFLOWS = Path(__file__).resolve().parents[2] / "workflows"
@@ -60,6 +62,22 @@ def test_video_recipe_keeps_the_view_of_the_chosen_frame(recipe, tmp_path):
         "aerial_video.py", write_video(tmp_path / "a.mkv", frames), "--frame=3", "--reach=1"
     )
     assert np.corrcoef(block_mean(image.values, 2).ravel(), frames[3].ravel())[0, 1] > 0.9
+
+
+def test_satellite_recipe_exports_the_heights(recipe, tmp_path):
+    land = landscape(80, hills_m=10)
+    satellite_views(tmp_path / "in", land, 2, tilt=12)
+    recipe("satellite_stereo.py", tmp_path / "in", config='method = "average"')
+    with rasterio.open(tmp_path / "out-height.tif") as file:
+        assert np.nanmedian(file.read()) == pytest.approx(np.median(land.heights), abs=1)
+
+
+def test_aerial_recipe_keeps_the_resolution_of_the_frames(recipe, tmp_path):
+    views = aerial_views(tmp_path / "in", landscape(80, hills_m=5), 48, across=1)
+    files = write_cameras(tmp_path, views) | {"dem": views.land.write_dem(tmp_path / "dem.tif")}
+    flags = [f"--{name}={path}" for name, path in files.items()]
+    image = recipe("aerial_survey.py", tmp_path / "in", *flags, config='angles = "degrees"')
+    assert np.diff(image.x)[0] == pytest.approx(1, abs=0.05)
 
 
 def test_drone_recipe_reports_bad_input_with_status_2(recipe, tmp_path, capsys):

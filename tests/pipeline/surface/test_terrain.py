@@ -136,6 +136,23 @@ def test_rpcs_with_no_dem_get_one_warning_that_names_the_way_out(hills, run):
     assert (warned(result, "RPCs"), warned(result, "--dem auto"), result.height) == (1, 1, None)
 
 
+def test_an_area_of_a_large_scene_is_cut_out_with_room_for_relief(run, tmp_path):
+    land = landscape(64, hills_m=10)
+    camera = Satellite((-700, -700), 1.0, 300, tilt=10, azimuth=90)
+    values = np.random.default_rng(0).uniform(50, 200, (1, 1400, 1400)).astype("u1")
+    path = write_with_rpc(tmp_path / "scene.tif", values, camera.rpc((1400, 1400)))
+    bounds = (500_010, 4_999_950, 500_050, 4_999_990)
+    result = run(path, dem=land.write_dem(tmp_path / "dem.tif"), bounds=bounds, **QUICK)
+    x0, y0, x1, y1 = result.summary["frames"][0]["window"]
+    assert max(x1 - x0, y1 - y0) < 600
+    xy = np.array([[[765.0, 730.0]]])
+    east, south = land.meet(camera, xy)[0][0, 0].astype(float) * land.cell_m
+    wanted = ~result.transform * (500_000 + east, 5_000_000 - south)
+    assert result.frame_to_mosaic(0, xy[0])[0] == pytest.approx(wanted, abs=0.1)
+    assert np.isfinite(result.image).all()
+    assert not warned(result, "does not cover")
+
+
 def test_a_survey_in_gon_is_placed_by_control_and_the_blunder_is_named(survey, run, tmp_path):
     cameras = write_cameras(tmp_path, survey, error=(1, 0.3), per_degree=400 / 360)
     gcps = write_control(tmp_path / "gcp_list.txt", survey, blunder_m=6)

@@ -91,11 +91,11 @@ python - <<'PYTHON'
 from pathlib import Path
 
 import numpy as np
-from skimage import data
 
 from sr_dask.evaluation.simulation import Camera, pose, write_frame
+from sr_dask.evaluation.village import village
 
-rng, camera, shape = np.random.default_rng(0), Camera(data.camera()[None]), (64, 64)
+rng, camera, shape = np.random.default_rng(0), Camera(village()[0][:1]), (64, 64)
 for k in range(4):
     frame = camera.expose(pose(rng.uniform(28, 32, 2), 0, shape), shape) + rng.normal(0, 1, shape)
     write_frame(Path(f"frames/{k}.tif"), frame.astype("float32"))

@@ -49,7 +49,7 @@ def demo(folder: str | os.PathLike[str] = "demo", *, client: Client | None = Non
     options: dict[str, Any] = {
         "scale": SCALE,
         "reference": paths[0],
-        "tile": 256,
+        "tile": 320,
         "overwrite": True,
     }
     with (

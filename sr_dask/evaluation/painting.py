@@ -90,7 +90,7 @@ class Painting:
         patch: Patch,
         colour: ArrayLike,
         tone: ArrayLike = 1.0,
-        height: ArrayLike | None = None,
+        height: np.ndarray | float | None = None,
     ) -> None:
         """Lay on `colour` times `tone`. With a `height`, only where nothing stands higher."""
         part, cover = patch.window.slices, patch.cover

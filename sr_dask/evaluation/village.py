@@ -251,7 +251,7 @@ def _woods(land: Painting) -> None:
         u, v = u + rng.normal(0, 1.3), v + rng.normal(0, 1.3)
         if (u < -67 or v > 54) and math.hypot((u + 58) / 1.5, v - 42) > 12 and rng.random() < 0.9:
             _tree(land, u, v, rng.uniform(2.6, 4.6))
-    for u, v in itertools.product(np.arange(72, 100, 6), np.arange(5, 23, 6)):  # an orchard
+    for u, v in itertools.product(range(72, 100, 6), range(5, 23, 6)):  # an orchard
         _tree(land, u, v, rng.uniform(1.6, 2.2))
     for u, v in itertools.product(np.arange(21, 100, 6.5), (59, 66, 73)):
         _tree(land, u + rng.normal(0, 1.5), v + rng.normal(0, 1.5), rng.uniform(2.2, 4.2))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from distributed import Client, LocalCluster
 from matplotlib.figure import Figure
-from skimage.io import imread
+from PIL import Image
 
 import sr_dask
 from sr_dask.evaluation.simulation import Camera, block_mean, pose, write_frame
@@ -76,7 +76,7 @@ def simulate(
 
 def still(data: Path, name: str, side: int) -> np.ndarray:
     """The middle of a photograph in stills/, as (bands, side, side)."""
-    image = np.atleast_3d(imread(data / "stills" / f"{name}.tiff")).astype(float)
+    image = np.atleast_3d(np.asarray(Image.open(data / "stills" / f"{name}.tiff"))).astype(float)
     top, left = ((n - side) // 2 for n in image.shape[:2])
     return np.moveaxis(image[top : top + side, left : left + side], -1, 0)
 

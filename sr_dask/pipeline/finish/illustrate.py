@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from statistics import fmean
 
 import numpy as np
 
@@ -114,9 +115,7 @@ def _moments(plan: Plan) -> list[_Moment]:
         if frame.day:  # what a mask leaves of a frame that matches no other is mostly cloud
             trust = 1.0 if frame.placed.links else 0.5
             shares[frame.day.number].append(frame.placed.statistics.usable_share * trust)
-    every = [
-        _Moment(day, n, round(np.mean(shares[day]), 2)) for n, day in enumerate(calendar.wanted)
-    ]
+    every = [_Moment(day, n, round(fmean(shares[day]), 2)) for n, day in enumerate(calendar.wanted)]
     stretches = np.array_split(np.arange(len(every)), min(len(every), MOST_DATES))
     return [max((every[n] for n in own), key=lambda m: m.clear_share) for own in stretches]
 

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from sr_dask.geometry.grid import Shape
 from sr_dask.imaging.filters import robust_sigma
-from sr_dask.registration.adjustment.sparse_solve import solve_symmetric
+from sr_dask.registration.adjustment.drift import LONG_LINKS, Chain, is_long, steadied
+from sr_dask.registration.adjustment.sparse_solve import solve_by_steps, solve_symmetric
 from sr_dask.registration.matching.overlaps import CELLS, Samples
 from sr_dask.storage.records import Array
 
@@ -25,6 +26,8 @@ OFFSET_SIGMA = 0.5  # and of that on the offset
 PRIOR_KNEE = 0.1  # of a prior's sigma
 MOST_SOFTENING = 5.0  # past it a prior is quadratic again, or haze could grow along a survey
 MAX_GAIN = 8.0
+LEAST_MEAN_SCATTER = 0.0005  # of the log ratios of cells' means
+MOST_FACTORED = 4000  # frames whose offsets are solved for directly, at about 20 kB each
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,7 @@ def adjust_brightness(
         flat = [_devignetted(samples, terms[[a, b]]) for a, b, samples in links]
         groups = _groups(pairs, count)
         for band in range(bands):
-            gain[:, band] = _adjust_gains(pairs, flat, band, count)
+            gain[:, band] = _adjust_gains(pairs, flat, band, levels[:, band], groups)
             fields = _adjust_offsets(pairs, flat, band, gain[:, band], clearness, reference)
             offset[:, band], haze[:, band] = fields[:, 0], fields[:, 1:]
             before = gain[:, band].copy()
@@ -201,24 +204,50 @@ def _fit_vignette(links: Sequence[Samples]) -> np.ndarray:
 
 
 def _devignetted(samples: Samples, terms: np.ndarray) -> Samples:
+    if not terms.any():
+        return samples
     light = np.array([_falloff(*side) for side in zip(terms, samples.squared_radius, strict=True)])
     mean, contrast = samples.mean / light[..., None], samples.contrast / light[..., None]
     return Samples(mean, contrast, samples.place, samples.alike)
 
 
-def _adjust_gains(pairs: np.ndarray, links: Sequence[Samples], band: int, count: int) -> np.ndarray:
+def _adjust_gains(
+    pairs: np.ndarray,
+    links: Sequence[Samples],
+    band: int,
+    level: np.ndarray,
+    groups: Sequence[np.ndarray],
+) -> np.ndarray:
     """Ratios of contrast treat two frames alike. Regressing one on the other would shrink gains."""
-    ratios = []
-    for samples in links:
-        first, second = samples.contrast[:, samples.alike[:, band], band]
-        ratios.append(_centre(np.log(second / first), 0.03))
+    count, ratios = len(level), np.empty((len(links), 2))
+    for n, samples in enumerate(links):
+        first, second = samples.contrast[:, samples.alike[:, band], band].astype(float)
+        ratios[n] = _centre(np.log(second / first), 0.03)
     rows = np.repeat(np.arange(len(pairs)), 2)
     design = sparse.csr_array(
         (np.tile([1.0, -1.0], len(pairs)), (rows, pairs.ravel())), (len(pairs), count)
     )
-    measured, errors = np.array(ratios).T
+    measured, errors = ratios.T
     log_gain = _robust_solve(design, measured, errors, np.full(count, GAIN_SIGMA))
+    for group in (own for own in groups if len(own) > LONG_LINKS):
+        mine = np.flatnonzero(np.isin(pairs[:, 0], group))
+        if is_long(part := design[mine][:, group]):
+            table = np.fromiter((_by_means(links[n], band, ratios[n]) for n in mine), (float, 4))
+            chain = Chain(part, ratios[mine], table[:, :2], table[:, 2:])
+            log_gain[group] = steadied(chain, level[group])
     return np.exp(np.clip(log_gain, -np.log(MAX_GAIN), np.log(MAX_GAIN)))
+
+
+def _by_means(samples: Samples, band: int, otherwise: np.ndarray) -> tuple[float, ...]:
+    """A link's ratio, its error and its shift. Values near zero have no ratio."""
+    alike, shift = samples.alike[:, band], (samples.place[1] - samples.place[0]).mean(axis=0)
+    mean = samples.mean[:, alike, band]
+    if not alike.any() or (mean <= samples.contrast[:, alike, band]).any():
+        return (*otherwise, *shift)
+    ratios = np.log(mean[1] / mean[0], dtype=float)
+    middle, error = _centre(ratios, LEAST_MEAN_SCATTER)
+    reach = 2 * error * len(ratios) ** 0.5  # a mean of the clipped ratios errs less than the median
+    return (ratios.clip(middle - reach, middle + reach).mean(), error, *shift)
 
 
 def _adjust_offsets(
@@ -231,23 +260,15 @@ def _adjust_offsets(
 ) -> np.ndarray:
     """(frames, 6): the offset, then the haze terms. A reference frame has no haze."""
     every = -(-CELLS * len(links) // CELL_BUDGET)
-    frames = np.concatenate(
-        [np.tile(p, (len(s.alike[::every]), 1)) for p, s in zip(pairs, links, strict=True)]
-    )
-    mean = np.concatenate([s.mean[:, ::every, band] for s in links], axis=1) * gain[frames.T]
-    place = np.concatenate([s.place[:, ::every] for s in links], axis=1)
-    alike = np.concatenate([s.alike[::every, band] for s in links])
-    contrast = np.concatenate([s.contrast[0, ::every, band] for s in links])
-    unit = (
-        float(np.hypot(np.median([s.mean[..., band].std() for s in links]), np.median(contrast)))
-        or 1.0
-    )
-    terms = np.concatenate([np.ones((2, len(frames), 1)), haze_terms(place)], axis=-1)
-    entries = np.concatenate([terms[0], -terms[1]], axis=1).ravel()
-    columns = (6 * frames[:, :, None] + np.arange(6)).ravel()
-    design = sparse.csr_array(
-        (entries, columns, 12 * np.arange(len(frames) + 1)), (len(frames), 6 * len(gain))
-    )
+    frames, cells, spread = _cells(pairs, links, band, every)
+    mean, alike = cells["mean"].T * gain[frames.T], cells["alike"]
+    unit = float(np.hypot(spread, np.median(cells["contrast"]))) or 1.0
+    entries = np.ones((len(frames), 2, 6))
+    entries[..., 1:] = haze_terms(cells["place"])
+    entries[:, 1] *= -1
+    columns = (6 * frames[:, :, None] + np.arange(6, dtype=np.int32)).ravel()
+    rows = 12 * np.arange(len(frames) + 1, dtype=np.int32)
+    design = sparse.csr_array((entries.ravel(), columns, rows), (len(frames), 6 * len(gain)))
     sigmas = np.tile([1e3] + [HAZE_SIGMA] * 5, (len(gain), 1))
     # A free offset would let shading that all frames share build up along a survey. It stays free
     # where only weak evidence holds it, which a prior would overrule.
@@ -260,8 +281,27 @@ def _adjust_offsets(
     # A cell whose textures differ may be cloud, or only be bare. It counts if nothing else does.
     errors = np.where(alike, 0.1, 3.0)
     differences = (mean[1] - mean[0]) / unit
-    fields = _robust_solve(design, differences, errors, sigmas.ravel(), CELLS_ALIKE).reshape(-1, 6)
-    return unit * np.where(sigmas < 1e-6, 0, fields)
+    by_steps = len(gain) > MOST_FACTORED
+    fields = _robust_solve(design, differences, errors, sigmas.ravel(), CELLS_ALIKE, by_steps)
+    return unit * np.where(sigmas < 1e-6, 0, fields.reshape(-1, 6))
+
+
+def _cells(
+    pairs: np.ndarray, links: Sequence[Samples], band: int, every: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """For one cell in `every`, its two frames and its values. Then the typical link's spread."""
+    kind = [("mean", "f8", 2), ("contrast", "f8"), ("place", "f4", (2, 2)), ("alike", "?")]
+    counts = [len(samples.alike[::every]) for samples in links]
+    cells, spreads, start = np.empty(sum(counts), kind), np.empty(len(links)), 0
+    for n, (samples, count) in enumerate(zip(links, counts, strict=True)):
+        own, mean, start = cells[start : start + count], samples.mean[..., band], start + count
+        own["mean"], own["contrast"] = mean[:, ::every].T, samples.contrast[0, ::every, band]
+        own["place"], own["alike"] = (
+            samples.place[:, ::every].swapaxes(0, 1),
+            samples.alike[::every, band],
+        )
+        spreads[n] = mean.std(dtype=float)
+    return np.repeat(pairs.astype(np.int32), counts, axis=0), cells, float(np.median(spreads))
 
 
 def _centre(values: np.ndarray, least_scatter: float) -> tuple[float, float]:
@@ -279,6 +319,7 @@ def _robust_solve(
     error: np.ndarray,
     prior_sigmas: np.ndarray,
     alike: float = 1,
+    by_steps: bool = False,
 ) -> np.ndarray:
     """Values x near zero, with `design @ x` near `measured` wherever that is no outlier.
 
@@ -286,10 +327,14 @@ def _robust_solve(
     what the model cannot explain would outweigh the prior, and bend the brightness of a survey.
     """
     weights, firmness = 1 / error**2, prior_sigmas**-2.0
+    values = np.zeros(len(firmness))
     for _ in range(6):
-        prior = sparse.diags_array(firmness)
-        normal = design.T @ (sparse.diags_array(weights) @ design) + prior
-        values = solve_symmetric(normal, design.T @ (weights * measured))
+        if by_steps:
+            values = solve_by_steps(design, weights, firmness, measured, values)
+        else:
+            prior = sparse.diags_array(firmness)
+            normal = design.T @ (sparse.diags_array(weights) @ design) + prior
+            values = solve_symmetric(normal, design.T @ (weights * measured))
         misfit = (design @ values - measured) / error
         sigma = max(robust_sigma(misfit), 0.3)
         weights = 1 / (alike * error**2 * (sigma**2 + (misfit / 2.5) ** 2))

@@ -1,12 +1,13 @@
-"""The linear solve behind the adjustments."""
+"""The linear solves behind the adjustments."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
 RIDGE = 1e-9  # of the diagonal
+TOLERANCE, MOST_STEPS = 1e-5, 1000  # of conjugate gradients
 
 
 def solve_symmetric(matrix: sparse.sparray, right: np.ndarray) -> np.ndarray:
@@ -21,6 +22,28 @@ def solve_symmetric(matrix: sparse.sparray, right: np.ndarray) -> np.ndarray:
         diagonal = matrix.diagonal()
         ridge = sparse.diags_array(RIDGE * np.where(diagonal > 0, diagonal, 1))
         return _factors(matrix + ridge).solve(right)
+
+
+def solve_by_steps(
+    design: sparse.csr_array,
+    weights: np.ndarray,
+    firmness: np.ndarray,
+    measured: np.ndarray,
+    start: np.ndarray,
+) -> np.ndarray:
+    """Weighted least squares by conjugate gradients, for a prior (`firmness`) that is not weak.
+
+    Factors grow faster than a survey does, in memory and in time. This needs none.
+    """
+    scale, transposed = (design.power(2).T @ weights + firmness) ** -0.5, design.T
+
+    def normal(scaled: np.ndarray) -> np.ndarray:
+        values = scale * scaled
+        return scale * (transposed @ (weights * (design @ values)) + firmness * values)
+
+    operator = LinearOperator((len(scale), len(scale)), normal, dtype=float)
+    right = scale * (transposed @ (weights * measured))
+    return scale * cg(operator, right, start / scale, rtol=TOLERANCE, maxiter=MOST_STEPS)[0]
 
 
 def _factors(matrix: sparse.sparray) -> SuperLU:

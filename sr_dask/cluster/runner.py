@@ -119,6 +119,7 @@ class Cluster:
         *,
         batch: int | None = 1,
         name: Callable[[int], str] | None = None,
+        keep: Callable[[Record], Record] | None = None,
     ) -> list[Record]:
         """`[task(item) for item in items]`, on the workers, `batch` items to a Dask task.
 
@@ -128,10 +129,15 @@ class Cluster:
         index, a failure does not stop the others, and the error at the end names those that failed.
 
         With no `batch`, each item has its own record, and the cluster's size sets that of a task.
+        `keep` turns each record, as it comes, into one that takes less memory.
         """
         kind = GenericAlias(list, get_type_hints(task)["return"])
         size = batch or 1
-        starts, done = range(0, len(items), size), _recorded(ledger, kind)
+
+        def kept(records: list[Record]) -> list[Record]:
+            return list(map(keep, records)) if keep else records
+
+        starts, done = range(0, len(items), size), _recorded(ledger, kind, kept)
         waiting = [n for n in starts if n not in done]
 
         def errand(own: Sequence[int]) -> Errand:
@@ -153,7 +159,7 @@ class Cluster:
             ):
                 for n, outcome in flight.run(waiting, errand, next_size):
                     if not isinstance(outcome, Failure):
-                        done[n], in_a_row, self._has_worked = outcome, 0, True
+                        done[n], in_a_row, self._has_worked = kept(outcome), 0, True
                         advance(len(outcome))
                         continue
                     self._refuse_if_unreached(outcome)
@@ -283,13 +289,15 @@ def _outcome(future: Future) -> Any:
     return outcome
 
 
-def _recorded(ledger: Location, kind: Any) -> dict[int, list[Any]]:
+def _recorded(
+    ledger: Location, kind: Any, kept: Callable[[list[Any]], list[Any]]
+) -> dict[int, list[Any]]:
     """The records in a ledger. A damaged one only means that its task runs again."""
     done = {}
 
     def read(name: str) -> None:
         with suppress(ValueError):
-            done[int(name.removesuffix(".json"))] = (ledger / name).load(kind)
+            done[int(name.removesuffix(".json"))] = kept((ledger / name).load(kind))
 
     names = [name for name in ledger.children() if name.removesuffix(".json").isdecimal()]
     for_each(read, names, is_local=ledger.is_local)

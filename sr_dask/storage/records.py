@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import base64
 import hashlib
+import io
 import json
+from dataclasses import fields, is_dataclass
 from functools import cache
-from typing import Annotated, Any
+from itertools import islice
+from typing import Annotated, Any, get_type_hints
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, TypeAdapter
+
+MEMBERS_AT_ONCE = 1000  # of a long field. As plain values they take several times their text
 
 
 def _pack(array: np.ndarray) -> dict[str, Any]:
@@ -37,6 +42,33 @@ def _adapter(kind: Any) -> TypeAdapter[Any]:
 def encode(value: Any, kind: Any = None) -> bytes:
     """Serialise `value`, whose type is `kind` (by default its own class)."""
     kind = kind or type(value)
+    own = (
+        {field.name: getattr(value, field.name) for field in fields(kind)}
+        if is_dataclass(kind)
+        else {}
+    )
+    if not any(map(_is_long, own.values())):
+        return _text(value, kind)
+    out, kinds = io.BytesIO(), get_type_hints(kind, include_extras=True)
+    for n, (name, member) in enumerate(own.items()):
+        out.write(f'{", " if n else "{"}"{name}": '.encode())
+        if not _is_long(member):
+            out.write(_text(member, kinds[name]))
+            continue
+        rest, text = iter(member.items() if isinstance(member, dict) else member), b""
+        while part := type(member)(islice(rest, MEMBERS_AT_ONCE)):
+            is_first, text = not text, _text(part, kinds[name])
+            out.write((text[:1] if is_first else b", ") + text[1:-1])
+        out.write(text[-1:])
+    out.write(b"}")
+    return out.getvalue()
+
+
+def _is_long(member: Any) -> bool:
+    return type(member) in (list, tuple, dict) and len(member) > MEMBERS_AT_ONCE
+
+
+def _text(value: Any, kind: Any) -> bytes:
     plain = _adapter(kind).dump_python(value, warnings=False)
     return json.dumps(plain, default=lambda scalar: scalar.item()).encode()
 

@@ -20,6 +20,7 @@ from sr_dask.registration.matching.features import Features, detect
 from sr_dask.registration.matching.links import CONVINCING, Link, link_frames
 from sr_dask.registration.matching.pairs import Pair
 from sr_dask.registration.matching.preview import Preview, Statistics, describe, with_gaps_filled
+from sr_dask.registration.matching.spool import Spool
 from sr_dask.storage.location import Location, for_each
 from sr_dask.storage.records import Array
 
@@ -29,6 +30,7 @@ SPECTRUM_FRAMES = 200  # from which the camera's blur is judged
 _PREVIEW_HEAD = struct.Struct("<7i")
 BURST_TRIALS = 4
 TIE_BUDGET = 1_000_000  # ties that it holds for all pairs together
+MOST_HELD_LINKS = 2000  # of 5 to 15 kB each. More are spooled
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class _Signature:
 class _LinkJob:
     pair: Pair
     previews: Location
-    guess: FrameMap | None
+    guess: tuple[Placement, Placement] | None
     use_features: bool
     most_ties: int
 
@@ -144,11 +146,13 @@ def link_pairs(
 ) -> list[Link]:
     """Match the pairs, from where `placements` put them if there are any."""
     most = int(np.clip(TIE_BUDGET // max(len(pairs), 1), 16, 120))
-    jobs = []
-    for a, b in pairs:
-        guess = FrameMap(placements[a], pin=placements[b]) if placements else None
-        jobs.append(_LinkJob((a, b), work / "previews", guess, use_features, most))
-    found = cluster.map(f"match {name}", _link, jobs, work / name, batch=batch_size(len(jobs)))
+    jobs, previews = [], work / "previews"
+    for pair in pairs:
+        guess = (placements[pair[0]], placements[pair[1]]) if placements else None
+        jobs.append(_LinkJob(pair, previews, guess, use_features, most))
+    keep = Spool().keep if len(jobs) > MOST_HELD_LINKS else None
+    batch = batch_size(len(jobs))
+    found = cluster.map(f"match {name}", _link, jobs, work / name, batch=batch, keep=keep)
     return [link for link in found if link]
 
 
@@ -207,6 +211,5 @@ def _find_features(job: _FeatureJob) -> _Signature:
 def _link(job: _LinkJob) -> Link | None:
     a, b = (load_preview(job.previews, k) for k in job.pair)
     features = partial(load_features, job.previews) if job.use_features else None
-    return link_frames(
-        job.pair, (a, b), job.guess.forward if job.guess else None, features, job.most_ties
-    )
+    guess = FrameMap(*job.guess).forward if job.guess else None
+    return link_frames(job.pair, (a, b), guess, features, job.most_ties)

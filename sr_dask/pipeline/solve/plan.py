@@ -96,12 +96,9 @@ def plan_tiles(
         for layer in layers
     )
     grid = _zoomed_canvas(alignment, settings.scale).cropped(window)
-    reached = {
-        tile
-        for frame in layers[0].index.frames
-        for tile in (frame.extent & window).within(window).aligned(size).split(size)
-        if not (frame.extent & window).is_empty
-    }
+    extents = (frame.extent & window for frame in layers[0].index.frames)
+    blocks = {own.within(window).aligned(size) for own in extents if not own.is_empty}
+    reached = {tile for block in blocks for tile in block.split(size)}
     tiles = sorted((tile & grid.window for tile in reached), key=lambda tile: (tile.y0, tile.x0))
     return Plan(grid, window, size, tiles, layers, calendar)
 

@@ -230,7 +230,7 @@ def _adjust_gains(
     measured, errors = ratios.T
     log_gain = _robust_solve(design, measured, errors, np.full(count, GAIN_SIGMA))
     for group in (own for own in groups if len(own) > LONG_LINKS):
-        mine = np.flatnonzero(np.isin(pairs[:, 0], group))
+        mine = np.flatnonzero(np.isin(pairs[:, 0], group)).tolist()
         if is_long(part := design[mine][:, group]):
             table = np.fromiter((_by_means(links[n], band, ratios[n]) for n in mine), (float, 4))
             chain = Chain(part, ratios[mine], table[:, :2], table[:, 2:])

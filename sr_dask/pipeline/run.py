@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from sr_dask.archive.discovery.inputs import Inputs
@@ -16,6 +16,7 @@ from sr_dask.pipeline.swap import finish_swap, is_swapping
 from sr_dask.pipeline.workspace import Workspace, removed_if_refused
 from sr_dask.reconstruction.methods import find_method
 from sr_dask.settings import Settings
+from sr_dask.settings.output import AutoScale
 from sr_dask.storage.location import Location
 from sr_dask.storage.unforeseen import LOG, logged
 
@@ -34,6 +35,12 @@ class Run:
     refusal: Callable[[], AbstractContextManager[None]]
     seconds: dict[str, float] = field(default_factory=dict)
     update: Update | None = None
+
+    def at_scale(self, scale: float) -> Run:
+        """With that scale, if the choice was left to the run."""
+        if not isinstance(self.settings.scale, AutoScale):
+            return self
+        return replace(self, settings=self.settings.model_copy(update={"scale": AutoScale(scale)}))
 
     @contextmanager
     def stage(self, name: str) -> Iterator[Location]:

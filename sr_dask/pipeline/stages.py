@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from sr_dask.archive.discovery.inputs import Inputs
 from sr_dask.archive.stack.demosaiced import in_colour
-from sr_dask.pipeline.calibrate import calibrate
 from sr_dask.pipeline.finish.stage import finish
 from sr_dask.pipeline.ingest import ingest_for
 from sr_dask.pipeline.register.stage import register
 from sr_dask.pipeline.run import Run
+from sr_dask.pipeline.scaling import calibrate_and_scale
 from sr_dask.pipeline.solve.plan import check_solvable
 from sr_dask.pipeline.solve.stage import solve
 from sr_dask.pipeline.surface.stage import with_surface
@@ -32,9 +32,9 @@ def run_stages(inputs: Inputs, run: Run) -> None:
     if alignment.relief:
         with run.stage("surface"):
             alignment = with_surface(stack, alignment, settings, registration, cluster)
-    with run.stage("calibrate") as work:
+    with run.stage("calibrate"):
         check_solvable(stack, alignment, settings, registration)
-        calibration = calibrate(stack, alignment, settings, registration, work, cluster)
+        calibration, run = calibrate_and_scale(stack, alignment, run)
     if settings.until == "register":
         return
     with run.stage("solve"):

@@ -13,7 +13,7 @@ from sr_dask.settings.camera import CameraOptions
 from sr_dask.settings.fields import PathText, option
 from sr_dask.settings.file import read_settings_file
 from sr_dask.settings.method import MethodOptions
-from sr_dask.settings.output import OutputOptions
+from sr_dask.settings.output import AutoScale, OutputOptions
 from sr_dask.settings.reading import ReadingOptions
 from sr_dask.settings.registration import RegistrationOptions
 from sr_dask.settings.running import RunningOptions
@@ -76,6 +76,8 @@ class Settings(
             raise ValueError("--clear and --mask-bits are two ways to read a mask. Give one")
         if self.resolution and "scale" in self.model_fields_set:
             raise ValueError("--resolution and --scale both set the output's pixel size. Give one")
+        if isinstance(self.scale, AutoScale) and self.psf and not self.psf_pitch:
+            raise ValueError("with --scale auto, --psf needs the size of its pixels: --psf-pitch")
         pinned = self.reference not in (None, "mean") or self.extent == "reference"
         if pinned and (self.crs or self.resolution):
             raise ValueError(
@@ -120,7 +122,8 @@ class Settings(
         return {
             name: value
             for name, value in self.model_dump(mode="json").items()
-            if about(name)["stage"] == stage and getattr(self, name) != fields[name].default
+            if about(name)["stage"] == stage
+            and (isinstance(own := getattr(self, name), AutoScale) or own != fields[name].default)
         }
 
 

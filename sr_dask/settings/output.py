@@ -5,15 +5,26 @@ from __future__ import annotations
 from datetime import date
 from typing import Any, Literal
 
-from pydantic import field_validator
+from pydantic import ValidatorFunctionWrapHandler, field_serializer, field_validator
 
 from sr_dask.settings.area import aoi_text
 from sr_dask.settings.fields import Options, PathText, option
 
+USUAL_SCALE = 2.0
+
+
+class AutoScale(float):
+    """The scale under `--scale auto`: the usual one, until the frames' resolution is measured."""
+
 
 class OutputOptions(Options):
     scale: float = option(
-        "calibrate", 2.0, "output pixels to a frame pixel, 1 to 4", "S", ge=1, le=4
+        "calibrate",
+        USUAL_SCALE,
+        "output pixels to a frame pixel, 1 to 4, or auto for what the measured resolution earns",
+        "S|auto",
+        ge=1,
+        le=4,
     )
     extent: Literal["union", "reference"] = option(
         "solve", "union", "cover all frames, or only the reference"
@@ -39,6 +50,16 @@ class OutputOptions(Options):
         ge=32,
         le=4096,
     )
+
+    @field_validator("scale", mode="wrap")
+    @classmethod
+    def _may_be_auto(cls, value: Any, as_number: ValidatorFunctionWrapHandler) -> Any:
+        is_auto = isinstance(value, AutoScale) or (isinstance(value, str) and value == "auto")
+        return AutoScale(USUAL_SCALE) if is_auto else as_number(value)
+
+    @field_serializer("scale")
+    def _as_given(self, scale: float) -> float | str:
+        return "auto" if isinstance(self.scale, AutoScale) else scale
 
     @field_validator("aoi", mode="before")
     @classmethod

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from sr_dask.archive.stack.store import Stack
 from sr_dask.geometry.grid import Window
 from sr_dask.mosaic.overviews import chunks_over, write_overview
-from sr_dask.mosaic.store import Draft, levels
+from sr_dask.mosaic.store import Draft, levels, path_of
 from sr_dask.mosaic.summary import REPORT, SUMMARY
 from sr_dask.pipeline.finish.illustrate import illustrate
 from sr_dask.pipeline.finish.summarise import summarise
@@ -35,8 +35,10 @@ def finish(
     workspace, cluster = run.workspace, run.cluster
     summary = summarise(stack, alignment, calibration, plan, tiles, run)
     started, draft, work = time.monotonic(), workspace.draft, workspace.folder("solve")
+    patched = Draft(draft).patched
     for factor, level in list(levels(plan.grid).items())[1:]:
-        jobs = [_OverviewJob(draft, factor, c) for c in chunks_over(plan.tiles, factor, level)]
+        below = (plan.renewed or []) if path_of("image", factor) in patched else plan.tiles
+        jobs = [_OverviewJob(draft, factor, c) for c in chunks_over(below, factor, level)]
         cluster.map(f"overview 1:{factor}", _overview, jobs, work / f"overview{factor}", batch=None)
     maps, crops = illustrate(plan, summary.band_names, draft, work, cluster)
     seconds = summary.stage_seconds | {"finish": round(time.monotonic() - started, 2)}

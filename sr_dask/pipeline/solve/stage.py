@@ -9,6 +9,7 @@ from sr_dask.archive.stack.store import Stack
 from sr_dask.cluster.runner import Cluster
 from sr_dask.errors import InputError
 from sr_dask.geometry.area import Area
+from sr_dask.geometry.grid import Window
 from sr_dask.mosaic.store import create_arrays
 from sr_dask.pipeline.run import Run
 from sr_dask.pipeline.solve.clear_dates import with_clear_dates
@@ -27,7 +28,7 @@ def solve(
     stack: Stack, alignment: Alignment, calibration: Calibration, run: Run
 ) -> tuple[Plan, list[TileRecord]]:
     """Write every tile that an earlier run has not into the workspace's draft."""
-    plan = _drafted(stack, alignment, calibration, run)
+    plan = drafted(stack, alignment, calibration, run)
     tiles = solve_tiles(plan, run.workspace.draft, run.workspace.folder("solve"), run.cluster)
     if not any(tile.seen for tile in tiles) and (area := Area.of(run.settings)):
         run.workspace.abandon_solve()
@@ -35,7 +36,7 @@ def solve(
     return plan, tiles
 
 
-def _drafted(stack: Stack, alignment: Alignment, calibration: Calibration, run: Run) -> Plan:
+def drafted(stack: Stack, alignment: Alignment, calibration: Calibration, run: Run) -> Plan:
     """The plan, with the result's arrays ready for its tiles."""
     settings, workspace = run.settings, run.workspace
     kept_size = workspace.folder("solve") / TILE_SIZE
@@ -64,12 +65,15 @@ def solve_tiles(plan: Plan, output: Location, work: Location, cluster: Cluster) 
     jobs = TileJobs.of(taught(plan, work, cluster), output, work / TILE_SIZE)
 
     def name(n: int) -> str:
-        tile = jobs.tiles[n]
-        return f"the tile at x {tile.x0}:{tile.x1} y {tile.y0}:{tile.y1}"
+        return tile_name(jobs.tiles[n])
 
     records = cluster.map("solve tiles", solve_tile, jobs, work / "solved", batch=None, name=name)
     by_tile = dict(zip(jobs.tiles, records, strict=True))
     return [by_tile[tile] for tile in plan.tiles]
+
+
+def tile_name(tile: Window) -> str:
+    return f"the tile at x {tile.x0}:{tile.x1} y {tile.y0}:{tile.y1}"
 
 
 def solver_warnings(tiles: Sequence[TileRecord]) -> list[str]:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from datetime import date
 
 import numpy as np
 import shapely
@@ -20,9 +19,10 @@ from sr_dask.geometry.maps import FrameMap
 from sr_dask.geometry.transforms import zoom
 from sr_dask.mosaic.store import Draft, levels, path_of
 from sr_dask.pipeline.run import Run
+from sr_dask.pipeline.solve.jobs import TileJobs
 from sr_dask.pipeline.solve.plan import Plan
-from sr_dask.pipeline.solve.stage import TILE_SIZE, _drafted
-from sr_dask.pipeline.solve.tile import LayerJob, TileJob, TileRecord
+from sr_dask.pipeline.solve.stage import TILE_SIZE, drafted, tile_name
+from sr_dask.pipeline.solve.tile import TileRecord
 from sr_dask.pipeline.update.earlier import Earlier
 from sr_dask.pipeline.update.recognise import Change
 from sr_dask.pipeline.update.tile import Before, Renewal, renew_tile
@@ -48,7 +48,7 @@ def renew(
     workspace, work = run.workspace, run.workspace.folder("solve")
     tile = run.settings.tile or _tile_size(workspace.output)
     sized = replace(run, settings=run.settings.model_copy(update={"tile": tile}))
-    plan = _drafted(stack, alignment, calibration, sized)
+    plan = drafted(stack, alignment, calibration, sized)
     before = _before(plan, earlier, workspace.output)
     draft = Draft(workspace.draft)
     draft.patch(list(_patchable(draft, plan, before)))
@@ -138,7 +138,7 @@ class _Jobs(Sequence[Renewal]):
         padded = {zone.padded(reach) for zone in zones}
         self._zones = [zone for zone in padded if not (zone & plan.grid.window).is_empty]
         self._tree = shapely.STRtree([shapely.Polygon(zone.outline(1)) for zone in self._zones])
-        self.tiles = plan.tiles
+        self.tiles, self._solves = plan.tiles, TileJobs.of(plan, draft, permit)
 
     def split(self) -> tuple[_Jobs, _Jobs]:
         """The tiles that need solving, and the others. A new date needs it in every tile."""
@@ -159,28 +159,11 @@ class _Jobs(Sequence[Renewal]):
         zones = tuple(zone for zone in near if not (zone & tile).is_empty)
         solve = None
         if None in times:
-            solve = tile_job(self._plan, tile, self._draft, self._permit)
+            solve = replace(self._solves, tiles=[tile])[0]
             if not zones:
                 days = (day for day, time in zip(solve.days, times, strict=True) if time is None)
                 solve = replace(solve, days=tuple(days))
         elif zones:
             part = Window.around(np.vstack([(zone & tile).outline(1) for zone in zones]))
-            solve = tile_job(self._plan, part, self._draft, self._permit)
+            solve = replace(self._solves, tiles=[part])[0]
         return Renewal(self._draft, tile, self._before, zones, self._fade, solve, self._permit)
-
-
-def tile_job(plan: Plan, tile: Window, output: Location, permit: Location) -> TileJob:
-    core = plan.in_scene(tile)
-    layers = tuple(
-        LayerJob(
-            own.model.bands, own.model.noise, own.method, own.index.region(core, own.demands[0])
-        )
-        for own in plan.layers
-    )
-    moments = tuple(m.toordinal() if isinstance(m, date) else m for m in plan.moments)
-    days = plan.calendar.wanted if plan.calendar else ()
-    return TileJob(output, tile, core, layers, moments, days, permit)
-
-
-def tile_name(tile: Window) -> str:
-    return f"the tile at x {tile.x0}:{tile.x1} y {tile.y0}:{tile.y1}"

@@ -29,7 +29,7 @@ def update_stages(inputs: Inputs, run: Run) -> None:
     with run.stage("ingest"):
         earlier = Earlier.of(run.workspace, settings)
         stack, run = ingest_added(inputs, earlier, run)
-        stack = in_colour(stack, settings.cfa)
+        stack, run = in_colour(stack, settings.cfa), run.at_scale(earlier.summary.scale)
         Calendar.of(stack.frames, settings)
     if settings.until == "ingest":
         return

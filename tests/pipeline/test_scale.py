@@ -1,0 +1,30 @@
+"""`--scale auto`."""
+
+import pytest
+
+from sr_dask import InputError
+from sr_dask.settings import Settings
+from tests.scenes import burst, pinned
+
+
+def test_sharp_frames_earn_a_finer_grid(run, tmp_path):
+    frames = burst(8, (56, 56))
+    paths = frames.write(tmp_path)
+    result = run(paths, scale="auto", **pinned(paths))
+    assert (result.summary["scale"], result.summary["settings"]["scale"]) == (2, "auto")
+    assert frames.gain(result) > 2
+
+
+def test_soft_frames_stay_at_their_size_as_the_warning_offers(run, tmp_path):
+    paths = burst(6, (56, 56), optics=1.5).write(tmp_path)
+    (warning,) = run(paths, **pinned(paths)).summary["warnings"]
+    assert "no finer detail" in warning and "--scale auto" in warning
+    result = run(paths, scale="auto", overwrite=True, **pinned(paths))
+    assert result.image.shape == (1, 56, 56) and not result.summary["warnings"]
+
+
+def test_a_scale_is_still_a_number_and_a_wrong_one_is_refused():
+    assert [Settings.of(own).scale for own in ({}, {"scale": "3"})] == [2.0, 3.0]
+    for wrong in (5, "fine", float("nan")):
+        with pytest.raises(InputError, match="--scale is"):
+            Settings.of({"scale": wrong})

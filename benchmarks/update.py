@@ -1,4 +1,4 @@
-"""`--update` beside a run from nothing: its time on a large mosaic, and its quality on small ones."""
+"""`--update` beside a run from nothing: its time on a large mosaic, its quality on small ones."""
 
 from __future__ import annotations
 
@@ -21,7 +21,9 @@ from stopwatch import hardware
 from surveys import write_survey
 
 import sr_dask
+from sr_dask.cluster.connection import connected
 from sr_dask.evaluation.simulation import write_frame
+from sr_dask.settings import Settings
 
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 from tests.archives import Archive, changed, layers
@@ -105,8 +107,7 @@ if __name__ == "__main__":
     print(hardware())
     with TemporaryDirectory() as folder:
         if "quality" in arguments.parts:
-            local = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-            with Client(processes=False, n_workers=1, **local) as client:
+            with connected(Settings.of({"workers": 1})) as client:
                 quality(Path(folder), client, arguments.release)
         if "timing" in arguments.parts:
             timing(Path(folder), arguments.places, arguments.release)

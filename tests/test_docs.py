@@ -5,12 +5,17 @@ import shlex
 from pathlib import Path
 
 import pytest
+from affine import Affine
 
 import sr_dask
 from sr_dask.cli import main
 from sr_dask.cli.parser import build_parser
 from sr_dask.cluster import runner as cluster
 from sr_dask.settings import Settings, flag
+from tests import scenes
+from tests.archive.items import SENTINEL, item
+from tests.landscapes import landscape, satellite_views
+from tests.scene.test_canvas import photograph
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -25,15 +30,32 @@ def commands(code):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("sr-dask ")]
 
 
-def test_the_examples_of_the_readme_and_the_guide_run(client, tmp_path, monkeypatch):
+def set_up_the_three_jobs(folder, server):
+    place = {"to_map": Affine(10, 0, 243_000, 0, -10, 5_338_000), "url": server.url}  # in Munich
+    for day, frame in zip((9, 19, 29), scenes.burst(3, (40, 40)).frames, strict=True):
+        assets = {"red": (10 * frame[0]).astype("uint16")}
+        server.items += [
+            item(server.folder, f"s{day}", f"2024-06-{day:02}", assets, **place, **SENTINEL)
+        ]
+    (folder / "flight").mkdir()
+    for x in (52, 72, 92, 112):
+        photograph(folder / f"flight/{x}.jpg", (x, 55), 0, (400_000 + x, 8_000_000))
+    satellite_views(folder / "views", landscape(80, buildings_m=5), 3)
+
+
+def test_the_examples_of_the_readme_and_the_guide_run(client, server, tmp_path, monkeypatch):
+    set_up_the_three_jobs(tmp_path, server)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cluster.Cluster, "client", client)
     sr_dask.demo()
     for kind, code in blocks(ROOT / "README.md") + blocks(ROOT / "docs/guide.md"):
         if kind == "python":
             exec(code, {})
-        for arguments in commands(code):
+        for arguments in commands(re.sub(r"\w+://\S+", f"{server.url}/stac", code)):
             assert main([*arguments, *["--overwrite"] * (arguments[0] == "export")]) == 0, arguments
+    assert sr_dask.open_result("munich.zarr").image.shape == (3, 1, 80, 80)
+    assert sr_dask.open_result("flight.zarr").crs
+    assert Path("heights.tif").exists()
     assert sr_dask.open_result("one.zarr").image.shape == (3, 256, 256)
 
 

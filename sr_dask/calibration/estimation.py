@@ -26,7 +26,7 @@ CHANCE_SCATTER = 0.5  # noise variances by which one frame's estimate of its noi
 UNCONFIRMED_NOISE = 0.5  # share of one frame's apparent noise that is taken as such, not as texture
 STRENGTH_MARGIN = 1.5
 STRENGTH_RANGE = (0.5, 1.5)
-LEAST_RESAMPLED_STRENGTH = 1.25
+LEAST_WARY_STRENGTH = 1.25
 SHARED_ERROR = 16.0  # noise variances for each unit of scatter: such errors do not average out
 MOST_SHARED_ERROR = 4.0
 MOST_TEXTURE_SHARE = 0.1  # more than this is local, and the robust weights see to it there
@@ -157,12 +157,14 @@ def best_strength(probes: Sequence[HalvesProbe], model: LayerModel) -> float:
     """Somewhat above the strength that best predicts held-out frames.
 
     That test is blind to what no frame samples, so it errs on the weak side, where a mistake
-    costs far more. Nor can it see what interpolation adds to all frames alike.
+    costs far more. Nor can it see what interpolation adds to all frames alike, and where
+    both halves hold the same seasons, it takes their changes for detail.
     """
     errors = np.sum([probe.errors for probe in probes], axis=0)
     fine = np.linspace(0, len(STRENGTHS) - 1, 101)
     best = fine[CubicSpline(np.arange(len(errors)), np.log(errors + 1e-12))(fine).argmin()]
-    least = LEAST_RESAMPLED_STRENGTH if model.psf.is_resampled else STRENGTH_RANGE[0]
+    is_wary = model.psf.is_resampled or not model.frames_agree
+    least = LEAST_WARY_STRENGTH if is_wary else STRENGTH_RANGE[0]
     most = STRENGTH_RANGE[1] * (1 if model.frames_agree else 1 + _thinning(model.psf))
     return float(np.clip(STRENGTH_MARGIN * STRENGTHS[0] * 2**best, least, most))
 

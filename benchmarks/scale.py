@@ -4,30 +4,27 @@ from __future__ import annotations
 
 import argparse
 import shutil
-import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from crowd import crowd, hand_out
 from known_answers import DATA, NO_DATA
 from stopwatch import hardware
-from surveys import Usage, watched_run, write_survey
+from surveys import Usage, true_frames, watched_run, write_survey
 
 import sr_dask
-from sr_dask.cluster.progress import Progress
-from sr_dask.cluster.runner import Cluster
-from sr_dask.settings import Settings
-from sr_dask.storage.location import Location
 
 MIB = 2**20
 SMALL_SIDE_PX, SMALL_STEP_PX = 64, 40
-CHEAP_TILES = 2000
+FRAMES, STRIP_FRAMES, STRETCH_FRAMES = 10_000, 1_000, 50
+WORKERS, TILES_PER_WORKER, LEAST_TILES = 1000, 128, 4000
 
 
-def frames(scratch: Path) -> None:
+def frames(scratch: Path, most: int = FRAMES) -> None:
     """Ten times the frames."""
-    seconds = []
-    for count in (1_000, 10_000):
+    usages = []
+    for count in (most // 10, most):
         corners = write_survey(scratch / f"in{count}", count, SMALL_SIDE_PX, SMALL_STEP_PX)
         usage = watched_run([scratch / f"in{count}", "-o", scratch / f"{count}.zarr"])
         result, misses = sr_dask.open_result(scratch / f"{count}.zarr"), []
@@ -36,10 +33,30 @@ def frames(scratch: Path) -> None:
                 ground = corners[a : a + 2].mean(axis=0) + SMALL_SIDE_PX / 2
                 here, there = (result.frame_to_mosaic(k, [ground - corners[k]]) for k in (a, a + 1))
                 misses.append(np.sum((here - there) ** 2) / 4)
-        seconds.append(usage.seconds)
+        usages.append(usage)
         print(f"{count} frames: {_usage(usage)}, agreement {np.sqrt(np.mean(misses)):.3f} px RMS")
         print(f"  stages: {result.summary['stage_seconds']}", flush=True)
-    print(f"Time ratio: {seconds[1] / seconds[0]:.1f}")
+    few, many = usages
+    growth = (many.client_bytes - few.client_bytes) / MIB / (most - most // 10) * 1000
+    print(f"Time ratio: {many.seconds / few.seconds:.1f}")
+    print(f"The client grows by {growth:.1f} MiB for each 1,000 frames")
+
+
+def strip(scratch: Path) -> None:
+    """The mosaic's brightness against the truth, along one row of frames that differ by 10%."""
+    corners = write_survey(scratch / "in", STRIP_FRAMES, SMALL_SIDE_PX, SMALL_STEP_PX, rows=1)
+    result = sr_dask.run(scratch / "in", scratch / "out.zarr", scale=1, quiet=True)
+    image, inner, ratios = result.image.values[0], slice(8, SMALL_SIDE_PX - 8), []
+    for k, truth in enumerate(true_frames(corners, SMALL_SIDE_PX)):
+        x, y = np.round(result.frame_to_mosaic(k, [[inner.start] * 2])[0]).astype(int)
+        side = inner.stop - inner.start
+        ratios.append(image[y : y + side, x : x + side].mean() / truth[inner, inner].mean())
+    errors = np.array(ratios) / np.mean(ratios) - 1
+    drift = np.abs(errors.reshape(-1, STRETCH_FRAMES).mean(axis=1)).max()
+    print(
+        f"The worst stretch of {STRETCH_FRAMES} frames is {drift:.2%} off the strip's mean, "
+        f"and the worst frame {np.abs(errors).max():.2%}"
+    )
 
 
 def _usage(usage: Usage) -> str:
@@ -94,38 +111,44 @@ def drone(scratch: Path) -> None:
     print(f"  stages: {result.summary['stage_seconds']}", flush=True)
 
 
-def _do_nothing(payload: bytes) -> None:
-    return None
+def scheduler(scratch: Path, workers: int = WORKERS) -> None:
+    """What client and scheduler together spend on a real tile, and how a small job spreads."""
+    with crowd(workers) as client:
+        small = hand_out(client, workers, scratch / "small", is_slow=True)
+        print(f"{small.tiles} tiles went to {small.workers_used} of {workers} workers", flush=True)
+        load = hand_out(client, max(TILES_PER_WORKER * workers, LEAST_TILES), scratch / "large")
+    busy, idle = (1e3 * own / load.tiles for own in (load.cpu_seconds, load.idle_seconds))
+    print(
+        f"{load.tiles} tiles of {load.frames_per_tile:.0f} frames on {load.workers_used} workers, "
+        f"in {load.seconds:.0f} s: {busy:.2f} ms a tile, of which {idle:.2f} ms are "
+        "the heartbeats and timers of as long a wait"
+    )
 
 
-def scheduler(scratch: Path) -> None:
-    """The processor time that client and scheduler together spend on a tile that takes none."""
-    payload = bytes(80_000)  # the size of a tile's job with 16 frames of 2048 px
-    with Cluster(Settings(), None, Progress(quiet=True)) as cluster:
-        cluster.map("warm", _do_nothing, [payload] * 20, Location.of(scratch / "warm"))
-        before = time.process_time()
-        cluster.map("cheap", _do_nothing, [payload] * CHEAP_TILES, Location.of(scratch / "cheap"))
-        cost = (time.process_time() - before) / CHEAP_TILES
-    print(f"{1e3 * cost:.1f} ms a tile: {1 / cost:.0f} workers for each second that a tile takes")
-
-
-PARTS = {part.__name__: part for part in (frames, memory, gigapixel, drone, scheduler)}
+PARTS = {part.__name__: part for part in (frames, strip, memory, gigapixel, drone, scheduler)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
-    chosen = parser.parse_args().parts or list(PARTS)
+    parser.add_argument("--frames", type=int, default=FRAMES, help="of the larger survey")
+    parser.add_argument("--workers", type=int, default=WORKERS, help="that only sleep")
+    given = parser.parse_args()
+    chosen, sizes = (
+        given.parts or list(PARTS),
+        {"frames": [given.frames], "scheduler": [given.workers]},
+    )
     if unknown := set(chosen) - set(PARTS):
         parser.error(f"{min(unknown)} is no part.")
     print(hardware(), flush=True)
     with TemporaryDirectory(prefix="sr-dask-scale-") as scratch:
-        # Compiling numba's kernels must not count toward the first run's time or memory.
-        write_survey(Path(scratch, "first"), 4, SMALL_SIDE_PX, SMALL_STEP_PX, 3)
-        watched_run([Path(scratch, "first"), "-o", Path(scratch, "first.zarr")])
+        if chosen != ["scheduler"]:
+            # Compiling numba's kernels must not count toward the first run's time or memory.
+            write_survey(Path(scratch, "first"), 4, SMALL_SIDE_PX, SMALL_STEP_PX, 3)
+            watched_run([Path(scratch, "first"), "-o", Path(scratch, "first.zarr")])
         for name in chosen:
             Path(scratch, name).mkdir()
-            PARTS[name](Path(scratch, name))
+            PARTS[name](Path(scratch, name), *sizes.get(name, ()))
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import math
 import subprocess
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -32,23 +32,33 @@ def _ground(rng: np.random.Generator) -> np.ndarray:
     return (128 + 30 * ground / ground.std()).astype(np.float32)
 
 
-def write_survey(folder: Path, places: int, side: int, step: int, depth: int = 1) -> np.ndarray:
+def _views(ground: np.ndarray, corners: np.ndarray, side: int) -> Iterator[np.ndarray]:
+    flags = cv2.INTER_LANCZOS4 | cv2.WARP_INVERSE_MAP
+    for x, y in 2 * (corners % GROUND_PX) + 0.5:
+        yield cv2.warpAffine(
+            ground, np.array([[2, 0, x], [0, 2, y]]), (side, side), None, flags, cv2.BORDER_WRAP
+        )
+
+
+def true_frames(corners: np.ndarray, side: int) -> Iterator[np.ndarray]:
+    """The frames of a survey without their gains and their noise."""
+    return _views(_ground(np.random.default_rng(0)), corners, side)
+
+
+def write_survey(
+    folder: Path, places: int, side: int, step: int, depth: int = 1, rows: int | None = None
+) -> np.ndarray:
     """`depth` GeoTIFFs at each of `places`, `step` px apart, whose georeferencing is about 1.5 px
     off. Returns their true corners, in frame px."""
     folder.mkdir(parents=True)
     rng = np.random.default_rng(0)
-    ground, columns = _ground(rng), math.ceil(math.sqrt(places))
+    ground, columns = _ground(rng), math.ceil(places / rows if rows else math.sqrt(places))
     grid = np.array([(n % columns, n // columns) for n in range(places)]).repeat(depth, axis=0)
     corners = grid * step + rng.uniform(-2, 2, grid.shape)
-    flags = cv2.INTER_LANCZOS4 | cv2.WARP_INVERSE_MAP
     # OpenCV rounds positions to 1/32 of a sample, so the corners are put on that lattice.
     corners = np.round(corners * 64) / 64
-    for k, corner in enumerate(corners):
-        x, y = 2 * (corner % GROUND_PX) + 0.5
-        frame = cv2.warpAffine(
-            ground, np.array([[2, 0, x], [0, 2, y]]), (side, side), None, flags, cv2.BORDER_WRAP
-        )
-        frame = frame * rng.uniform(0.9, 1.1) + NOISE * rng.standard_normal(frame.shape, np.float32)
+    for k, (corner, view) in enumerate(zip(corners, _views(ground, corners, side), strict=True)):
+        frame = view * rng.uniform(0.9, 1.1) + NOISE * rng.standard_normal(view.shape, np.float32)
         east, south = 10 * (corner + rng.normal(0, 1.5, 2))
         place = Affine(10, 0, 300_000 + east, 0, -10, 5_000_000 - south)
         values = frame.round().clip(1, 254).astype(np.uint8)[None]

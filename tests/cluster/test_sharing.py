@@ -72,3 +72,10 @@ def test_a_task_stops_once_another_run_holds_the_output(tmp_path):
     witness = Witness(lease, "first")
     errand = Errand(taking_over, range(5), range(5), 1, lease.parent, list[int], "work", witness)
     assert errand() == [[0], [1]]
+
+
+def test_records_are_kept_as_asked_whether_new_or_read_back(client, tmp_path):
+    cluster, ledger = Cluster(Settings(), client, Progress(quiet=True)), Location.of(tmp_path)
+    for _ in ("new", "read back"):
+        assert cluster.map("negate", negated, [4, 5, 6], ledger, batch=2, keep=abs) == [4, 5, 6]
+    assert cluster.map("negate", negated, [4, 5, 6], ledger, batch=2) == [-4, -5, -6]

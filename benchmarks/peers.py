@@ -12,6 +12,7 @@ import numpy as np
 from burst import COUNT, SCALE, Burst
 from stopwatch import UnavailableError, execute, on_cores
 
+PIXFRAC = 0.6  # drizzle's drop, in frame px: a setting for super-resolution, and quicker than 1
 OPENCV_HEADERS = Path("/usr/include/opencv4")
 BTV_CROP = (
     128  # frame px. It takes tens of microseconds for each output pixel, and makes ten images
@@ -40,7 +41,9 @@ def drizzle(burst: Burst) -> Outcome:
         pixmap = SCALE * moved - 0.5  # drizzle counts from a pixel's centre
         with on_cores(1):
             started = time.perf_counter()
-            coadd.add_image(frame, exptime=1.0, pixmap=pixmap, pixel_scale_ratio=1 / SCALE)
+            coadd.add_image(
+                frame, exptime=1.0, pixmap=pixmap, pixfrac=PIXFRAC, pixel_scale_ratio=1 / SCALE
+            )
             seconds += time.perf_counter() - started
     return Outcome(seconds, coadd.out_img)
 

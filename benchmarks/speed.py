@@ -70,7 +70,7 @@ def _gain(measure: str, ours: float, theirs: float) -> Callable[..., Figure]:
 def against_drizzle(product: Product) -> Iterator[Figure]:
     _ = product.register  # so that the two timings follow each other
     burst, peer = product.burst, peers.drizzle(product.burst)
-    yield _ratio("Solve stage / drizzle", [product.solve, peer.seconds])("at most", 1.5, 0.5)
+    yield _ratio("Solve stage / drizzle", [product.solve, peer.seconds])("at most", 1.4, 0.5)
     psnrs = burst.psnr(product.image("staged")), burst.psnr(peer.image)
     yield _gain("PSNR over drizzle, dB", *psnrs)("at least", 2.5)
 
@@ -128,8 +128,8 @@ METHOD = """\
 - Every run is the installed command at its defaults, already compiled, and pinned with its workers
   to one core for each worker. Start-up, reading and writing are included. The solve stage is
   `run` after `run --until register`, so it includes overviews and the report.
-- drizzle has the square kernel and the true motion. Its time leaves out reading, writing and the
-  making of its pixel maps.
+- drizzle has the square kernel, pixfrac 0.6 and the true motion. Its time leaves out reading,
+  writing and the making of its pixel maps.
 - BTV-L1 gets only a crop of each frame, so times are compared for each output pixel. Its time is
   that of one image from all frames, and it is scored against the truth on its own grid.
 - The number of busy cores shows the run's own serial parts. A gain from two workers below it means

@@ -17,6 +17,7 @@ from typing import Any, Protocol, Self, TypeVar, get_type_hints, runtime_checkab
 from distributed import Client, Future, KilledWorker
 
 from sr_dask.cluster.access import Guard, UnreachedError
+from sr_dask.cluster.compiling import telling_of_compiling
 from sr_dask.cluster.connection import connected
 from sr_dask.cluster.progress import Progress
 from sr_dask.cluster.tasks import Errand, Failure, Probe, enter
@@ -84,7 +85,7 @@ class Cluster:
         self.progress = progress
         self.guard, self._has_worked = Guard(), False
         self._settings, self._client, self._owned = settings, client, ExitStack()
-        self._threads, self._looked = -1, -LOOK_EVERY_S
+        self._threads, self._looked, self._is_listening = -1, -LOOK_EVERY_S, False
 
     def __enter__(self) -> Self:
         return self
@@ -96,6 +97,9 @@ class Cluster:
     def client(self) -> Client:
         if self._client is None:
             self._client = self._owned.enter_context(connected(self._settings))
+        if not self._is_listening:
+            self._owned.enter_context(telling_of_compiling(self._client, self.progress.say))
+            self._is_listening = True
         return self._client
 
     def memory_per_thread(self, *, connect: bool = True) -> float | None:

@@ -3,10 +3,13 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 from numba import njit
 
-from sr_dask.cluster.compiling import NOTICE, share_compiling, telling_of_compiling
+from sr_dask.cluster.compiling import NOTICE, share_compiling
+from sr_dask.cluster.runner import Cluster
+from sr_dask.settings import Settings
 
 RACE = """
 import multiprocessing
@@ -44,7 +47,7 @@ def test_the_user_hears_once_that_our_kernels_are_being_compiled(client, monkeyp
 
     monkeypatch.setattr("sr_dask.cluster.compiling.TELL_EVERY_S", 0)
     said = []
-    with telling_of_compiling(client, said.append):
+    with Cluster(Settings(), client, SimpleNamespace(say=said.append)) as cluster:
         for module, expected in ("numpy", []), *[("sr_dask.errors", [NOTICE])] * 2:
-            client.submit(compile_in, module, pure=False).result()
+            cluster.client.submit(compile_in, module, pure=False).result()
             assert said == expected

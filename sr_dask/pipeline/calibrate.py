@@ -40,6 +40,7 @@ NOISE_PROBE_STRENGTH = 0.5
 UNTESTED_STRENGTH = 1.0
 LEAST_SCALE = 2.0  # of the probes, which must see past the frames' Nyquist frequency
 LITTLE_GAIN = 1.05
+SOFT_GAIN = 0.9  # clear of the 1 that frames get for too few looks or for one sub-pixel position
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,10 @@ def calibrate(
         estimation.resolution_gain(halves, probe.index(model).scene.pixel_size) if halves else None
     )
     warnings = _warnings(model, halves, gain, settings)
-    calibration = Calibration(tuple(model for model, _ in done), gain, warnings)
+    # Satellites' frames may be of many seasons, which lowers the gain however sharp they are.
+    is_soft = gain is not None and gain < SOFT_GAIN and bool(stack.frames[0].camera)
+    layers = tuple(replace(model, is_soft=is_soft) for model, _ in done)
+    calibration = Calibration(layers, gain, warnings)
     record.save(calibration)
     return calibration
 

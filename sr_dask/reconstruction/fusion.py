@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,12 @@ from sr_dask.imaging.sampling import inside, sample
 from sr_dask.imaging.stencil import Stencil
 from sr_dask.imaging.sweep import Step
 from sr_dask.reconstruction.views import Tile, View
+
+# A stand-in's curvature over the true one, at any frequency. Under a half the iterations would
+# diverge, and over 1 they slow down.
+STIFFNESS = (0.7, 8.0)
+FELT_CURVATURE = 1 / 15  # of the greatest: what the steps between two linearisations can feel
+FREQUENCIES = 16  # along each axis
 
 Loss = Callable[[View, np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From a view, its prediction, residual and noise weights: the residual and weights to use."""
@@ -55,6 +61,23 @@ class DataTerm:
         parts = [blur.adjoint(stencil.apply(blur.apply(change))) for blur, stencil in self.classes]
         return sum(parts[1:], parts[0]) if parts else np.zeros_like(change)
 
+    def simplified(self, blurs: Sequence[Blur]) -> DataTerm:
+        """A cheaper term of much the same curvature, in which classes of like blur are one.
+
+        `blurs` are all of the mosaic's, sharpest first, so that every tile joins the same.
+        """
+        groups: list[list[Blur]] = []
+        for blur in blurs:
+            if groups and _can_stand_for(groups[-1][0], blur):
+                groups[-1].append(blur)
+            else:
+                groups.append([blur])
+        own = {id(blur): stencil for blur, stencil in self.classes}
+        if own.keys() <= {id(group[0]) for group in groups}:
+            return self
+        parts = ((group[0], [own[id(b)] for b in group if id(b) in own]) for group in groups)
+        return replace(self, classes=tuple((blur, _total(some)) for blur, some in parts if some))
+
     @property
     def reach(self) -> int:
         return max((2 * blur.radius + stencil.reach for blur, stencil in self.classes), default=0)
@@ -69,6 +92,20 @@ class DataTerm:
         for blur, stencil in self.classes:
             total += blur.bound(stencil.row_sums()[None])[0]
         return total
+
+
+def _can_stand_for(sharp: Blur, soft: Blur) -> bool:
+    stiff, slack = (blur.response(FREQUENCIES) ** 2 + FELT_CURVATURE for blur in (sharp, soft))
+    return bool(STIFFNESS[0] < (stiff / slack).min() and (stiff / slack).max() < STIFFNESS[1])
+
+
+def _total(stencils: Sequence[Stencil]) -> Stencil:
+    if len(stencils) == 1:
+        return stencils[0]
+    entries = aligned_zeros(stencils[0].entries.shape)
+    for stencil in stencils:
+        entries += stencil.entries
+    return replace(stencils[0], entries=entries)
 
 
 def _normal_steps(blur: Blur, stencil: Stencil, change: np.ndarray, out: np.ndarray) -> list[Step]:

@@ -22,7 +22,8 @@ class LayerModel:
     `frame_blur` the variance in frame px² by which it is blurrier than `psf`. `scatter` is the
     variance by which frames differ beyond noise: a constant, and a share of the local texture.
     `correlation` is that between the errors of two frames. If it `is_flat`, most frames hold one
-    value in each band, which is then no measure of light.
+    value in each band, which is then no measure of light. `is_soft` marks photographs that together
+    resolve no more than one of them.
     """
 
     bands: tuple[int, ...]
@@ -36,6 +37,7 @@ class LayerModel:
     scatter: tuple[float, float] = (0.0, 0.0)
     correlation: float = 0.0
     is_flat: bool = False
+    is_soft: bool = False
 
     @property
     def frames_agree(self) -> bool:

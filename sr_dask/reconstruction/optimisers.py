@@ -39,13 +39,18 @@ def accelerated_descent(
     prior_factors: np.ndarray,
     iterations: int,
     weak_planes: int = 0,
+    stand_in: DataTerm | None = None,
 ) -> np.ndarray:
     """Nesterov's method from `image`, with each pixel's step set by a bound on its curvature.
 
     Plane b is penalised by `prior_factors[b] * prior(image)`. No step depends on a sum over the
     tile, as those of conjugate gradients do, so tiles agree after any number of iterations.
     The last `weak_planes` hold little detail, settle sooner, and stop early.
+
+    A cheaper `stand_in` for `data` serves between linearisations. Each of those makes up for the
+    difference between the two, so the minimum stays where it is.
     """
+    exact, data = data, stand_in or data
     factors = prior_factors.astype(np.float32)
     data_bound = data.bound() + np.float32(1e-12)
     change, ahead, of_data, of_prior = aligned_zeros((4, *image.shape))
@@ -56,6 +61,8 @@ def accelerated_descent(
             data_steps = data.steps(ahead[live], of_data[live])
         penalty = prior(image + change)
         pull = data.pull[live] - factors[live, None, None] * penalty.apply(image[live])
+        if first and data is not exact:
+            pull += data.normal(ahead[live]) - exact.normal(ahead[live])
         bounds = data_bound, penalty.row_sums()
         products = [*data_steps, *penalty.steps(ahead[live], of_prior[live])]
         advance = partial(_advance, change[live], ahead, pull, of_data, of_prior, *bounds, factors)

@@ -1,20 +1,23 @@
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 
 from sr_dask.imaging import sweep
 from sr_dask.imaging.accumulation import Accumulator
-from sr_dask.imaging.blur import Blur
+from sr_dask.imaging.blur import Blur, Psf
 from sr_dask.reconstruction import optimisers
 from sr_dask.reconstruction.fusion import DataTerm
-from sr_dask.reconstruction.priors import StructurePrior
+from sr_dask.reconstruction.priors import StructurePrior, uniform_prior
 
 SHAPE = (53, 19)
 
 
-def data_term(rng):
-    """Two classes: a lopsided separable blur, and a whole kernel of another size."""
+def data_term(rng, kernels=None):
+    """By default two classes: a lopsided separable blur, and a whole kernel of another size."""
     classes = []
-    for taps in (rng.random(9), rng.random((5, 5))):
+    for taps in kernels or (rng.random(9), rng.random((5, 5))):
         accumulator = Accumulator(1, SHAPE)
         for _ in range(11):
             xy = rng.random((2, 30, 9)) * np.array(SHAPE[::-1])[:, None, None]
@@ -53,3 +56,22 @@ def test_iterations_in_one_sweep_equal_iterations_in_turn(monkeypatch, rows):
     found = optimisers.accelerated_descent(image, data, prior, factors, 14)
     assert np.abs(expected - image).max() > 1
     np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_like_blurs_share_a_stand_in_that_leads_to_the_same_image():
+    rng = np.random.default_rng(0)
+    data = data_term(rng, [Psf(sigma).on_grid(2).taps for sigma in (0.3, 0.4, 1.2)])
+    sharp, like, unlike = blurs = [blur for blur, _ in data.classes]
+    stand_in = data.simplified(blurs)
+    assert [id(blur) for blur, _ in stand_in.classes] == [id(sharp), id(unlike)]
+    # A tile that lacks a class must still treat the others as its neighbours do.
+    assert replace(data, classes=data.classes[1:2]).simplified(blurs).classes[0][0] is sharp
+    assert replace(data, classes=data.classes[:1]).simplified([like, sharp]).classes[0][0] is sharp
+
+    image, factors = np.zeros((2, *SHAPE), "float32"), np.full(2, 0.1)
+    solve = partial(optimisers.accelerated_descent, image, prior=lambda _: uniform_prior(SHAPE))
+    exact, found, uncorrected = (
+        solve(data=term, prior_factors=factors, iterations=120, stand_in=cheap)
+        for term, cheap in ((data, None), (data, stand_in), (stand_in, None))
+    )
+    assert np.abs(found - exact).max() < 0.02 * np.abs(uncorrected - exact).max()

@@ -3,7 +3,7 @@
 Each round fuses the frames into a grey guide, then moves every frame toward that guide. All frames
 follow one guide, so their fields agree across the whole mosaic. Early rounds work on reduced
 frames and search widely. The last compares each frame with a super-resolved guide, which predicts
-its aliasing.
+its aliasing. Large, soft photographs have too little of that to pay for such a round.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from sr_dask.reconstruction.methods.map import MapMethod
 from sr_dask.registration.adjustment.network import Network
 from sr_dask.registration.alignment import Alignment, Fields
 from sr_dask.registration.matching import flow
-from sr_dask.scene.first_model import first_models
+from sr_dask.scene.first_model import first_models, optics_of
 from sr_dask.scene.index import (
     Region,
     Scene,
@@ -46,6 +46,7 @@ PARALLAX_PX = 0.12  # tie errors above this, in a camera's frames, mean relief
 COARSEST_PX = 800  # the first round's frames are reduced to about this
 RELIEF_STEP, JITTER_STEP = 4, 16  # frame px between nodes
 GUIDE_ITERATIONS = 12
+SOFT_OPTICS_PX = 0.42  # the sigma at which a camera passes a quarter of the contrast at Nyquist
 FIXED_MERIT = 100.0  # in the guide, of a frame that an update does not move
 # Windows of `flow.refine`. Narrower ones, or more rounds, fit noise and lose on real frames.
 RELIEF_WINDOWS = ((8.0, 0.3), (4.0, 0.15))
@@ -123,6 +124,9 @@ def _schedule(stack: Stack, alignment: Alignment, network: Network) -> tuple[int
     octaves = int(np.clip(np.ceil(np.log2(side / COARSEST_PX)), 0, 3))
     reductions = [2**n for n in range(octaves, -1, -1)]
     rounds = [_Round(r, RELIEF_WINDOWS, search=True) for r in reductions]
+    if octaves and optics_of(alignment, first_models(stack, alignment)[0]).sigma > SOFT_OPTICS_PX:
+        last = replace(rounds.pop(), windows=(*RELIEF_WINDOWS, SHARP_WINDOWS[-1]))
+        return RELIEF_STEP, [*rounds, last]
     return RELIEF_STEP, [*rounds, _Round(1, SHARP_WINDOWS, sharp=True)]
 
 

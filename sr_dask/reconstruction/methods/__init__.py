@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from sr_dask.errors import InputError
 from sr_dask.reconstruction.methods.baselines import Average, Bicubic, Median, ShiftAdd
@@ -24,7 +25,10 @@ def _map(problem: Problem) -> Method:
         return ClassicMap.of(problem)
     settings = problem.settings
     asked = (settings.blur, settings.mtf, settings.psf, settings.noise, settings.strength)
-    return MapMethod.of(problem.model, keeps_lone_frame=all(value is None for value in asked))
+    model = problem.model
+    if settings.as_of or settings.each_date:  # ground that changes needs the second pass
+        model = replace(model, is_soft=False)
+    return MapMethod.of(model, keeps_lone_frame=all(value is None for value in asked))
 
 
 METHODS: dict[str, Callable[[Problem], Method | Sequential]] = {

@@ -60,7 +60,7 @@ class MapMethod:
             model.scatter,
             leniency,
             correlation=model.correlation,
-            weighs_twice=not model.frames_agree,
+            weighs_twice=not (model.frames_agree or model.is_soft),
             keeps_lone_frame=keeps_lone_frame,
         )
 
@@ -115,7 +115,8 @@ class MapMethod:
         strength *= self._redundancy(frames)
         prior = partial(StructurePrior(detail).linearise, strength=strength)
         weak = int(np.sum(detail < WEAK_DETAIL * detail[0]))
-        return accelerated_descent(image, data, prior, 1 / detail**2, iterations, weak)
+        stand_in = data.simplified(tile.blurs)
+        return accelerated_descent(image, data, prior, 1 / detail**2, iterations, weak, stand_in)
 
     def _redundancy(self, frames: np.ndarray) -> np.ndarray:
         """How many times their weight overstates these frames: shared errors do not average out."""

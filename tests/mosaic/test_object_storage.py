@@ -3,6 +3,7 @@ import pytest
 import rasterio
 
 import sr_dask
+from tests.archives import Archive
 from tests.scenes import burst
 
 SECRET = "not-a-real-secret-key"
@@ -41,3 +42,14 @@ def test_a_result_on_s3_can_be_replaced_and_exported(s3, client, tmp_path):
         np.testing.assert_array_equal(file.read(), result.image)
     for name in ("summary.json", "report.html"):
         assert SECRET.encode() not in s3.cat_file(f"maps/out.zarr/{name}")
+
+
+def test_a_result_on_s3_is_updated_in_place(s3, client, tmp_path):
+    archive, url = Archive(tmp_path, (60, 120)), "s3://maps/grown.zarr"
+    paths = [archive.take(f"at{x}", x, y, 48) for x, y in ((4, 4), (34, 8), (64, 8))]
+    options = {"client": client, "quiet": True, "update": True, "method": "average", "tile": 64}
+    before = sr_dask.run(paths[:2], url, **options).image.values
+    result = sr_dask.run(paths, url, **options)
+    np.testing.assert_array_equal(result.image[:, :90, :60], before[:, :90, :60])
+    assert result.summary["update"]["added"] == 1 and result.image[0, 50, 200].notnull()
+    assert not s3.glob("maps/grown.zarr/work/s*")

@@ -202,19 +202,20 @@ def _warnings(
     if settings.method == "mrf":  # it gains from blur, which the test of resolution does not see
         return ()
     if gain is None:
-        cause = "The frames hardly overlap, or are too few. Add frames of the same ground."
+        cause = "The frames hardly overlap, or are too few. Add frames of the same ground"
     elif not estimation.has_spread(halves):
-        cause = "All frames have the same sub-pixel position. Add frames that are shifted."
+        cause = "All frames have the same sub-pixel position. Add frames that are shifted"
     elif gain >= LITTLE_GAIN:
         return ()
     elif model.correlation >= estimation.MOST_CORRELATION and settings.method == "map":
         cause = (
             "The frames differ by much of their texture, so fine patterns in it may be false. "
-            "Choose frames that are more alike, or compare with --method median."
+            "Choose frames that are more alike, compare with --method median"
         )
     else:
-        cause = "The frames are too few, too blurred or too unlike. Add frames, or lower --scale."
-    return (f"The result holds no finer detail than one frame. {cause}",) * (settings.scale > 1)
+        cause = "The frames are too few, too blurred or too unlike. Add frames"
+    warning = f"The result holds no finer detail than one frame. {cause}, or use --scale auto."
+    return (warning,) * (settings.scale > 1)
 
 
 def _spots(index: SceneIndex, frames: Sequence[int], size: int) -> list[tuple[int, Window]]:

@@ -15,7 +15,6 @@ x-common: &common
     DASK_SCHEDULER_ADDRESS: tcp://scheduler:8786
   volumes:
     - ${DATA:?Set DATA to the absolute path of the folder that holds the frames}:/data
-    - cache:/var/cache/sr-dask
 
 services:
   # No port is published: whoever reaches a Dask scheduler can run code on its workers.
@@ -48,6 +47,3 @@ services:
     depends_on:
       scheduler: {condition: service_healthy}
       worker: {condition: service_started}
-
-volumes:
-  cache:

@@ -1,6 +1,7 @@
 """The recipes against their linter and schemas. `deploy/slurm/check.sh` runs the Slurm ones."""
 
 import asyncio
+import runpy
 import shutil
 import subprocess
 import sys
@@ -106,3 +107,16 @@ def test_kubernetes_scheduler_answers_the_operator_and_its_probe():
     probe = container["readinessProbe"]["httpGet"]["path"]
     with dask.config.set({routes: dask.config.get(routes, config=config)}):
         assert asyncio.run(ask(probe, "/api/v1/adaptive_target")) == ["ok", '{"workers": 0}']
+
+
+@pytest.mark.parametrize(
+    ("flags", "level"),
+    [
+        ("sse4_2 fma movbe xsave avx f16c abm bmi1 avx2 bmi2 avx512f", "x86-64-v3"),
+        ("sse4_2 xsave avx f16c", None),
+        ("fp asimd sve", None),
+    ],
+)
+def test_the_images_kernels_are_chosen_only_where_they_can_run(flags, level):
+    settings = runpy.run_path(str(DEPLOY / "portable_kernels.py"))["settings"]
+    assert settings(f"flags\t\t: {flags}\n").get("NUMBA_CPU_NAME") == level

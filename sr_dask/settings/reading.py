@@ -105,7 +105,10 @@ class ReadingOptions(Options):
             sound = False
         if not sound or len(ends) > 2 or not any(ends):
             raise ValueError("it should be FIRST/LAST, such as 2020-05-01/2020-09-30 or 2020/")
-        return f"{ends[0]}/{ends[-1]}"
+        first, last = ends[0], ends[-1]
+        if last and first[: len(last)] > last:
+            raise ValueError(f"it ends before it begins. Give the earlier first: {last}/{first}")
+        return f"{first}/{last}"
 
     @field_serializer("nodata", when_used="json")
     def _finite(self, value: float | None) -> float | str | None:

@@ -79,3 +79,10 @@ def test_faulty_file_gets_one_line_and_status_2(text, message, tmp_path, capsys)
 def test_doubtful_options_are_refused_by_name(options):
     with pytest.raises(InputError, match=f"--{next(iter(options))}"):
         Settings.of(options)
+
+
+def test_reversed_dates_are_refused_with_their_right_order():
+    with pytest.raises(InputError, match=r"ends before it begins.*2019/2023"):
+        Settings.of({"dates": "2023/2019"})
+    for span in ("2020-05-10/2020-05", "2020/2020-01-01", "2020/", "/2020"):
+        assert Settings.of({"dates": span}).dates == span

@@ -15,7 +15,9 @@ from sr_dask.archive.stack.copies import Repeat, Suspect
 from sr_dask.archive.stack.depths import (
     Sample,
     Span,
+    check_floats,
     depth_samples,
+    float_samples,
     is_shallow,
     on_deeper_scale,
     span_of,
@@ -65,6 +67,8 @@ class Reconciler:
 
         Those with a home were reconciled before, and stay as they are.
         """
+        samples = float_samples(frames)
+        check_floats(samples, self._map("compare floats with counts", _span, samples))
         samples = depth_samples(frames)
         if samples and any(frame.home and is_shallow(frame) for frame in frames):
             frames = _as_stored_before(frames)

@@ -1,8 +1,8 @@
-"""8-bit frames among deeper ones, whose files do not say how the two scales relate."""
+"""Frames of several depths, whose files do not say how their scales relate."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -11,6 +11,7 @@ import numpy as np
 from sr_dask.archive.frames.frame import Frame
 from sr_dask.archive.stack.overlaps import middle_of, shared_window
 from sr_dask.archive.stack.store import Pixels
+from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Window
 
 FACTORS = (1 / 255, *((2**bits - 1) / 255 for bits in (8, 10, 12, 14, 16)))
@@ -18,6 +19,8 @@ SAME_GROUND, OTHER_GROUND = 1.12, 1.6  # how far a measured factor may be from o
 MOST_PAIRS, MOST_TRIED = 16, 64
 SAMPLE_PX, LEAST_SIDE_PX = 1024, 16
 QUANTILES = (0.02, 0.98)
+BRIGHTEST_FRACTION = 2.0  # reflectance passes 1 on cloud and snow
+COUNTS_A_FRACTION = 50.0  # a ratio of brightness that no change of light explains
 
 Sample = tuple[int, Frame, Frame | None]
 """A frame with its index, and the other to whose ground the sample keeps, if there is one."""
@@ -37,16 +40,29 @@ def is_shallow(frame: Frame) -> bool:
 
 def depth_samples(frames: Sequence[Frame]) -> list[Sample]:
     """An 8-bit frame and a deeper one in turn, on shared ground if any is known. Often none."""
+    return _samples(frames, is_shallow, lambda frame: not is_shallow(frame))
+
+
+def float_samples(frames: Sequence[Frame]) -> list[Sample]:
+    """Likewise a frame of floats and one of counts deeper than 8 bits."""
+    return _samples(frames, _is_float, lambda frame: not (_is_float(frame) or is_shallow(frame)))
+
+
+def _is_float(frame: Frame) -> bool:
+    return all(layer.dtype.startswith("float") for layer in frame.layers)
+
+
+def _samples(frames: Sequence[Frame], *kinds: Callable[[Frame], bool]) -> list[Sample]:
     sound = [k for k, frame in enumerate(frames) if not frame.fault]
     if any(any(frames[k].units or ()) for k in sound):
         return []
-    shallow, deep = ([k for k in sound if is_shallow(frames[k]) is own] for own in (True, False))
-    if not (shallow and deep):
+    first, second = ([k for k in sound if is_of_kind(frames[k])] for is_of_kind in kinds)
+    if not (first and second):
         return []
-    shallow, deep = (own[:: -(-len(own) // MOST_TRIED)] for own in (shallow, deep))
+    first, second = (own[:: -(-len(own) // MOST_TRIED)] for own in (first, second))
     pairs = [
         (a, b)
-        for a, b in product(shallow, deep)
+        for a, b in product(first, second)
         if frames[a].stated and min(shared_window(frames[a], frames[b]).shape) >= LEAST_SIDE_PX
     ]
     if pairs:
@@ -55,7 +71,7 @@ def depth_samples(frames: Sequence[Frame]) -> list[Sample]:
         )
         return [(own, frames[own], frames[other]) for own, other in both]
     picks = (
-        [own[n * len(own) // MOST_PAIRS] for own in (shallow, deep)] for n in range(MOST_PAIRS)
+        [own[n * len(own) // MOST_PAIRS] for own in (first, second)] for n in range(MOST_PAIRS)
     )
     return [(k, frames[k], None) for pair in dict.fromkeys(map(tuple, picks)) for k in pair]
 
@@ -72,6 +88,20 @@ def span_of(pixels: Pixels, sample: Sample) -> Span | None:
             return None
         levels[:, list(layer.bands)] = np.quantile(values, QUANTILES, axis=1)
     return Span(*map(tuple, levels.tolist()))
+
+
+def check_floats(samples: Sequence[Sample], spans: Sequence[Span | None]) -> None:
+    """Refuse fractions beside counts: products differ in scale and offset, so none is guessed."""
+    levels = [max(span.high) if span else np.nan for span in spans]
+    for n in range(0, len(samples), 2):
+        fraction, count = levels[n : n + 2]
+        if 0 < fraction < BRIGHTEST_FRACTION and count > COUNTS_A_FRACTION * max(fraction, 1):
+            raise InputError(
+                f"{samples[n][1].source} holds fractions up to {fraction:.2g} and "
+                f"{samples[n + 1][1].source} counts up to {count:.0f}, and neither declares a "
+                "scale. Declare that of the counts, as with gdal_edit -scale 0.0001, or leave one "
+                "kind out."
+            )
 
 
 def on_deeper_scale(

@@ -1,8 +1,10 @@
-"""8-bit frames among deeper ones."""
+"""Frames of several depths."""
 
 import numpy as np
 import pytest
+import rasterio
 
+from sr_dask import InputError
 from tests.archive.reading import noise, pixels, write
 from tests.scenes import CRS, stated_at
 
@@ -37,3 +39,22 @@ def test_bytes_are_read_on_the_scale_of_the_deeper_frames(
     stack = read(tmp_path)
     np.testing.assert_allclose(pixels(stack)[0], deep[..., :64], rtol=1e-5)
     assert any("8-bit" in note for note in stack.notes) == (gain != 1)
+
+
+@pytest.mark.parametrize("x", [24, 480], ids=["overlapping", "apart"])
+def test_fractions_beside_counts_are_refused_until_a_scale_is_declared(tmp_path, read, land, x):
+    counts = 10 * land + 300
+    write(tmp_path / "a.tif", counts[..., :64].astype("u2"), crs=CRS, transform=stated_at(0, 0))
+    place = {"crs": CRS, "transform": stated_at(x, 0)}
+    write(tmp_path / "b.tif", (counts[..., 24:88] / 1e4).astype("f4"), **place)
+    with pytest.raises(InputError, match=r"b\.tif holds fractions.*a\.tif counts"):
+        read(tmp_path)
+    with rasterio.open(tmp_path / "a.tif", "r+") as file:
+        file.scales = (1e-4,) * 2
+    np.testing.assert_allclose(pixels(read(tmp_path))[0], counts[..., :64] / 1e4, rtol=1e-5)
+
+
+def test_counts_that_are_stored_as_floats_go_with_other_counts(tmp_path, read, land):
+    write(tmp_path / "a.tif", (10 * land[..., :64]).astype("u2"))
+    write(tmp_path / "b.tif", (10 * land[..., 24:88]).astype("f4"))
+    np.testing.assert_array_equal(pixels(read(tmp_path))[1], 10 * land[..., 24:88])

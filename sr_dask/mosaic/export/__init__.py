@@ -16,7 +16,7 @@ from sr_dask.mosaic.export.target import making
 from sr_dask.mosaic.export.video import VIDEO_CODECS, check_video, write_video
 from sr_dask.mosaic.layers import LAYERS
 from sr_dask.mosaic.result import Result
-from sr_dask.mosaic.summary import load_summary
+from sr_dask.mosaic.summary import Summary, load_summary
 from sr_dask.storage.location import Location
 
 TYPES = ("float32", "uint16", "int16", "uint8")
@@ -87,4 +87,12 @@ def export(
         elif suffix == ".png":
             write_png(stored, made, dtype or "uint8")
         else:
-            write_cog(stored, summary, made, Packing.of([stored], dtype))
+            write_cog(stored, summary, made, Packing.of([stored], dtype), _day(stored, summary))
+
+
+def _day(layer: Layer, summary: Summary) -> str:
+    """The one date that the layer shows, or nothing."""
+    if summary.dates and layer.moment is not None:
+        return summary.dates[layer.moment]
+    days = set(summary.dates) or {frame.date[:10] for frame in summary.frames if frame.placed}
+    return days.pop() if len(days) == 1 else ""

@@ -61,7 +61,8 @@ class Packing:
         return [(self.scale * own, self.offset * own + at, name) for own, at, name in layer.units]
 
 
-def write_cog(layer: Layer, summary: Summary, path: Path, packing: Packing) -> None:
+def write_cog(layer: Layer, summary: Summary, path: Path, packing: Packing, day: str) -> None:
+    """`day` is the date that the layer shows, or nothing."""
     grid, count, dtype = summary.grid, len(layer.names), packing.dtype
     profile = {
         "height": grid.shape[0],
@@ -79,6 +80,8 @@ def write_cog(layer: Layer, summary: Summary, path: Path, packing: Packing) -> N
         file.scales, file.offsets, file.units = zip(*packing.units(layer), strict=True)
         if summary.terrain and layer.names == ("height",):
             file.update_tags(VERTICAL_DATUM=summary.terrain.datum)
+        if day:
+            file.update_tags(ACQUISITION_DATE=day)
         if count >= 3:
             primaries = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
             colours = dict(zip(shown_bands(layer.names), primaries, strict=True))

@@ -30,6 +30,7 @@ Record = dict[str, Any]
 
 COLLECTION = "collection.json"
 VERSION = "1.1.0"
+MAKER = "by sr-dask"  # in an item's lineage
 # The processing extension's fields are written too. Its schema is not named, as pystac has no copy
 # of it and could then validate only over a network.
 EXTENSIONS = [
@@ -71,8 +72,13 @@ class _Asset:
 
     def href(self, shown: _Shown) -> str:
         """What all dates share is written once."""
-        is_shared = shown.place is not None and "time" not in self.layer.array.axes
-        return f"{self.key}.tif" if is_shared else f"{shown.name}/{self.key}.tif"
+        return f"{self.key}.tif" if self._is_shared(shown) else f"{shown.name}/{self.key}.tif"
+
+    def day(self, shown: _Shown) -> str:
+        return "" if self._is_shared(shown) or shown.first != shown.last else shown.first
+
+    def _is_shared(self, shown: _Shown) -> bool:
+        return shown.place is not None and "time" not in self.layer.array.axes
 
 
 def write_stac(
@@ -94,14 +100,16 @@ def write_stac(
     _check_folder(folder, result, summary, overwrite)
     assets, written = _assets(result, summary, images, dtype), set[str]()
     name = re.sub(r"[^\w.-]+", "-", result.name.removesuffix(".zarr")) or "mosaic"
-    (folder / COLLECTION).remove()
+    with reaching(folder):
+        (folder / COLLECTION).remove()
+        for child in folder.children():
+            _remove_item(folder, child)
     for shown in images:
         for asset in assets:
             if (href := asset.href(shown)) not in written:
+                layer = replace(asset.layer, moment=shown.place)
                 with making(folder / href) as made:
-                    write_cog(
-                        replace(asset.layer, moment=shown.place), summary, made, asset.packing
-                    )
+                    write_cog(layer, summary, made, asset.packing, asset.day(shown))
                 written.add(href)
         _write(folder / f"{shown.name}.json", _item(name, summary, shown, assets))
     _write(folder / COLLECTION, _collection(name, summary, images))
@@ -145,6 +153,25 @@ def _check_folder(folder: Location, result: Location, summary: Summary, overwrit
             raise InputError(f"{folder} is not empty. Choose another folder, or pass --overwrite.")
 
 
+def _remove_item(folder: Location, name: str) -> None:
+    """With its assets, if the file is an item of an earlier export. All else is the user's."""
+    if not (found := re.fullmatch(r"(\d{4}-\d\d-\d\d(?:_[\d-]{10})?)\.json", name)):
+        return
+    try:
+        item = json.loads((folder / name).read())
+        if MAKER not in item["properties"]["processing:lineage"]:
+            return
+        hrefs = [str(asset["href"]) for asset in item["assets"].values()]
+    except (ValueError, KeyError, TypeError, AttributeError):
+        return
+    for href in hrefs:
+        if re.fullmatch(rf"\./({found[1]}/)?[\w-]+\.tif", href):
+            (folder / href.removeprefix("./")).remove()
+    if not ((own := folder / found[1]).is_file() or own.children()):
+        own.remove()
+    (folder / name).remove()
+
+
 def _assets(
     result: Location, summary: Summary, images: Sequence[_Shown], dtype: str | None
 ) -> list[_Asset]:
@@ -186,7 +213,7 @@ def _item(name: str, summary: Summary, shown: _Shown, assets: Sequence[_Asset]) 
             "proj:transform": list(grid.coefficients),
             "processing:software": summary.versions,
             "processing:lineage": (
-                f"Multi-frame super-resolution of {used} frames by sr-dask, "
+                f"Multi-frame super-resolution of {used} frames {MAKER}, "
                 f"with the method {summary.settings['method']}."
             ),
         },

@@ -4,6 +4,7 @@ from importlib.resources import files
 
 import numpy as np
 import pytest
+import rasterio
 from affine import Affine
 from pyproj import CRS
 from shapely.geometry import shape
@@ -142,3 +143,23 @@ def test_what_cannot_be_a_collection_is_refused(tmp_path, changes, target, optio
     with pytest.raises(sr_dask.InputError, match=cause):
         sr_dask.export(path, tmp_path / target, stac=True, **options)
     assert sorted(own.name for own in tmp_path.iterdir()) == ["mine", "r.zarr"]
+
+
+def test_overwriting_removes_the_earlier_items_and_nothing_of_the_users(series, tmp_path):
+    sr_dask.export(series, tmp_path, stac=True)
+    (tmp_path / "2020-01-01.json").write_text("{}")
+    sr_dask.export(series, tmp_path, stac=True, time=DAYS[1], overwrite=True)
+    left = {"2020-01-01.json", "2024-06-09", "2024-06-09.json", "collection.json", "coverage.tif"}
+    assert {own.name for own in tmp_path.iterdir()} == left
+    (tmp_path / "2024-06-09/mine.tif").touch()
+    sr_dask.export(series, tmp_path, stac=True, time=DAYS[0], overwrite=True)
+    assert [own.name for own in (tmp_path / "2024-06-09").iterdir()] == ["mine.tif"]
+
+
+def test_a_geotiff_of_one_date_is_read_back_with_that_date(series, tmp_path):
+    sr_dask.export(series, tmp_path / "a.tif", time=DAYS[1])
+    assert ingested(tmp_path, tmp_path / "a.tif").frames[0].date == "2024-06-09"
+    sr_dask.export(series, tmp_path / "out", stac=True, time=DAYS[0])
+    for name, day in (("2024-04-01/red.tif", "2024-04-01"), ("coverage.tif", None)):
+        with rasterio.open(tmp_path / "out" / name) as file:
+            assert file.tags().get("ACQUISITION_DATE") == day

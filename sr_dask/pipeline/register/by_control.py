@@ -15,7 +15,14 @@ from sr_dask.geometry.grid import Grid, Window
 from sr_dask.geometry.transforms import unproject
 from sr_dask.registration.alignment import Alignment
 from sr_dask.registration.cameras.tracks import FIRM, Tracks, triangulate
-from sr_dask.registration.earth.control import BLUNDER, ControlPoint, fit_points, misses
+from sr_dask.registration.earth.control import (
+    BLUNDER,
+    ControlPoint,
+    absurdity,
+    fit_points,
+    is_mirrored,
+    misses,
+)
 from sr_dask.scene.moving import LOOSE_MODELS, STATED_MODELS, canvas_through, carried, raised
 from sr_dask.settings import Settings
 from sr_dask.storage.location import Location
@@ -35,6 +42,9 @@ def on_control(
         raise InputError(
             f"A mark in {control.place} shows no ground by its frame's camera. Check its pixel."
         )
+    # Mercator keeps shapes, and is at hand before the mosaic has a canvas.
+    if is_mirrored(found, reprojected(control.xyz[:, :2], control.crs, "EPSG:3857") * (1, -1)):
+        raise _refusal(control, "are a mirror image of their marks")
     if is_loose:
         if np.ptp(found, axis=0).max() < LEAST_LEVER_PX:
             raise InputError(
@@ -50,6 +60,8 @@ def on_control(
         canvas = _first_canvas(found[fitted.sound], sound, shape, settings)
         wanted = _places(alignment := replace(alignment, canvas=canvas), control)
         fitted = fit_points(found, wanted, LOOSE_MODELS)
+    if cause := absurdity(fitted, found, wanted):
+        raise _refusal(control, cause)
     alignment = carried(alignment, fitted.matrix, with_ground=not settings.dem_file)
     if (rises := (control.xyz[:, 2] - heights)[fitted.sound])[np.isfinite(rises)].size:
         datum = f"the datum of the control points in {control.place.name}"
@@ -68,6 +80,13 @@ def on_control(
     )
     notes = _notes(points, _strays(stack, control, marks, found), control.place, unit_m)
     return replace(alignment, control=points, notes=(*alignment.notes, *notes))
+
+
+def _refusal(control: Control, cause: str) -> InputError:
+    return InputError(
+        f"The points in {control.place} {cause}. Check its CRS, that east comes before north, "
+        "and that a mark's column comes before its row, which counts from the top."
+    )
 
 
 def _first_canvas(

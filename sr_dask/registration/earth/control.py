@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from sr_dask.geometry.transforms import MODEL_SIZES, fit, project
+from sr_dask.geometry.transforms import MODEL_SIZES, fit, jacobian, project
 
 RICHER_WORTH = 0.75  # a richer model must bring the error of points left out below this share
 BLUNDER = (5.0, 2.0)  # times the others' error when left out, and pixels: a blunder is over both
@@ -15,6 +16,9 @@ MOST_BLUNDERS = 1 / 3
 MOST_TESTED = 40  # points that are left out in turn to judge a model
 SAME_FIT = 1.07  # of the best model's typical miss, within which a simpler one will do for ties
 TIES_A_PARAMETER = 3
+MIRRORED = (0.1, 0.25)  # a misfit as a share of the points' spread, and its share once mirrored
+HOPELESS = (0.25, 10.0)  # a share of the points' spread, and pixels: a misfit over both is no fit
+MOST_STRETCH = 5.0  # by which control may enlarge or shrink a mosaic along any direction
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,38 @@ def fit_points(source: np.ndarray, target: np.ndarray, models: Sequence[str]) ->
     return PointFit(matrix, left_out, sound)
 
 
+def is_mirrored(source: np.ndarray, target: np.ndarray) -> bool:
+    """Whether the points are far more like their mirror image. Those in a line never are."""
+    straight, mirrored = (
+        _rms(misses(fit("similarity", own, target), own, target))
+        for own in (source, source * (1, -1))
+    )
+    return straight > MIRRORED[0] * _spread(target) and mirrored < MIRRORED[1] * straight
+
+
+def absurdity(fitted: PointFit, source: np.ndarray, target: np.ndarray) -> str:
+    """What the fit would do that no true control does, or nothing."""
+    source, target = source[fitted.sound], target[fitted.sound]
+    misfit = _rms(misses(fitted.matrix, source, target))
+    if not misfit <= max(HOPELESS[0] * _spread(target), HOPELESS[1]):
+        return "do not lie to each other as their marks do"
+    slopes = partial(jacobian, partial(project, fitted.matrix))
+    if not all(np.linalg.det(slopes(point)) > 0 for point in source):
+        return "would mirror or fold the mosaic"
+    most, least = np.linalg.svd(slopes(source.mean(axis=0)), compute_uv=False)
+    if max(most, 1 / least) > MOST_STRETCH:
+        return f"would scale the mosaic by {most if most * least > 1 else least:.2g}"
+    return ""
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _spread(points: np.ndarray) -> float:
+    return _rms(np.hypot(*(points - points.mean(axis=0)).T))
+
+
 def _needed(model: str) -> int:
     return -(-MODEL_SIZES[model] // 2)
 
@@ -104,7 +140,7 @@ def _best(
     """A model, and the RMS miss of points left out. With `spare` fewer it could still be tested."""
     tested = range(0, len(source), len(source) // MOST_TESTED + 1)
     errors = {
-        model: float(np.sqrt(np.mean(_left_out(model, source, target, tested) ** 2)))
+        model: _rms(_left_out(model, source, target, tested))
         for model in models
         if model == models[0] or len(source) - spare > _needed(model)
     }

@@ -194,7 +194,9 @@ def test_masked_ground_comes_from_the_nearest_date_in_this_ones_brightness(patch
 def test_a_day_midway_between_two_shows_the_earlier_unblended(patchy, changing, run):
     result = run(patchy[0], as_of="2024-04-26", bounds=BOUNDS)
     assert (result.age.values == 25).all()
-    assert np.abs(result.image.values - patchy[1].image.values[0]).max() < 0.01
+    difference = result.image.values - patchy[1].image.values[0]
+    assert rms(difference) < 0.1 * NOISE
+    assert np.abs(CHANGES["boat"].cut(difference)).max() < 0.1 * NOISE
     assert any("No frame of 2024-04-26 is clear" in text for text in result.summary["warnings"])
 
 
@@ -205,3 +207,26 @@ def test_a_frame_without_a_date_can_be_named(changing, run, tmp_path):
     error = result.image.values - changing.archive.truths[5]
     assert rms(boat.cut(error, grow=2)) < rms(boat.cut(changing.frame_errors[5], grow=2))
     assert abs(error.mean()) < 0.2
+
+
+def test_a_gap_filled_from_an_unlike_date_is_in_doubt_and_leaves_the_rest_alone(
+    still, run, tmp_path
+):
+    archive, hole = still.archive, np.s_[:, 30:50, 30:50]
+    frames = [frame.copy() for frame in archive.frames[:6]]
+    frames[2][:, 22:58, 22:58] += 150  # snow
+    frames[3][hole] = np.nan
+    for frame in frames[:5]:
+        frame[:, 86:] = np.nan
+    short = replace(archive, dates=archive.dates[:6], frames=frames, corners=archive.corners[:6])
+    paths = short.write(tmp_path / "in")
+    paths[5] = paths[5].rename(tmp_path / "in/undated.tif")
+    result = run(paths, as_of=archive.dates[3], bounds=BOUNDS)
+    age, error = result.age.values, np.abs(result.image.values - archive.truths[3])
+    beside = ndimage.binary_dilation(age == 10, iterations=6) & (age == 0)
+    beside[150:] = False
+    assert rms(error[:, beside]) < rms(still.frame_errors[3][:, beside])
+    assert (error < 2 * result.uncertainty.values)[:, 60:88, 60:88].mean() > 0.95
+    assert error[:, 60:88, 60:88].mean() > 100
+    assert np.isnan(age[-2]).all()
+    assert np.isfinite(error[:, -2]).all()

@@ -96,7 +96,8 @@ def solve_into(job: TileJob, names: Sequence[str], write: Write) -> TileRecord:
             converged &= not isinstance(image.estimate, Unconverged)
             planes, seen = _physical(image, layer, job.core), core.take(image.seen)
             if image.first is not None and is_first and "age" in names:
-                planes["age"] = np.floor(core.take(image.first))[None]
+                days = np.floor(core.take(image.first))[None]
+                planes["age"] = np.where(np.isfinite(days), days, np.nan)
             when = [job.moments.index(image.moment)] if job.moments else []
             check_is_wanted(job.permit)
             planes = {name: np.where(seen, values, np.nan) for name, values in planes.items()}

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
+import cv2
 import numpy as np
 
 from sr_dask.geometry.grid import Window
@@ -50,11 +51,13 @@ class Nearest:
 
     At each pixel, those at the distance `first` speak for the day, and those up to `last` may lend
     it detail. Both depend on that pixel alone, so tiles agree. `first` is infinite if none speaks.
+    `rival` is that of the nearest look on the other side of the day, as far as `last`.
     """
 
     looks: dict[float, list[Look]]
     first: np.ndarray
     last: np.ndarray
+    rival: np.ndarray
     cell: int
 
     @classmethod
@@ -62,8 +65,9 @@ class Nearest:
         cls, day: int, looks: Sequence[Look], coverage: np.ndarray, cell: int, *, fills: bool
     ) -> Nearest:
         """Unless it `fills`, days only order the frames, and no other speaks for `day`."""
-        first, last = np.full((2, *coverage.shape), np.inf, np.float32)
+        first, last, rival = np.full((3, *coverage.shape), np.inf, np.float32)
         unread, dates = coverage.astype(np.int32), np.zeros(coverage.shape, np.uint8)
+        sides = np.zeros((2, *coverage.shape), bool)  # where an earlier and a later look is first
         kept: dict[float, list[Look]] = {}
 
         def rank(look: Look) -> tuple[bool, float]:
@@ -83,15 +87,21 @@ class Nearest:
                     view.extent.take(unread)[:] -= own
                     if own.any():
                         kept.setdefault(gap, []).append(look)
+            is_later = gap % 1 > 0
+            np.copyto(rival, gap, where=seen & sides[int(not is_later)] & np.isinf(rival))
+            sides[int(is_later)] |= seen & (dates == 0)
             if fills or not gap:
                 np.copyto(first, gap, where=seen & (dates == 0))
             np.copyto(last, gap, where=seen)
             dates += seen
-        return cls(kept, first, last, cell)
+        return cls(kept, first, last, rival, cell)
 
     def speakers(self) -> Iterator[View]:
         """Each masked to where it speaks."""
         return self._masked(lambda gap: self.first == gap)
+
+    def rivals(self) -> Iterator[View]:
+        return self._masked(lambda gap: np.isfinite(self.first) & (self.rival == gap))
 
     def partners(self, where: np.ndarray) -> Iterator[View]:
         return self._masked(lambda gap: where & (self.first < gap) & (gap <= self.last))
@@ -102,9 +112,18 @@ class Nearest:
             gap: [look.within(window) for look in own if not (look.extent & window).is_empty]
             for gap, own in self.looks.items()
         }
-        return replace(
-            self, looks=looks, first=window.take(self.first), last=window.take(self.last)
-        )
+        first, last, rival = map(window.take, (self.first, self.last, self.rival))
+        return Nearest(looks, first, last, rival, self.cell)
+
+    def only(self, where: np.ndarray) -> Nearest:
+        """With none that speaks elsewhere."""
+        return replace(self, first=np.where(where, self.first, np.float32("inf")))
+
+    def seams(self, reach: int) -> np.ndarray:
+        """The pixels within `reach` of two dates that speak side by side."""
+        square = np.ones((2 * reach + 1,) * 2, np.uint8)
+        highest = cv2.dilate(np.where(np.isfinite(self.first), self.first, np.float32(-1)), square)
+        return highest > cv2.erode(self.first, square)
 
     def _masked(self, chosen: Callable[[float], np.ndarray]) -> Iterator[View]:
         for gap, looks in self.looks.items():

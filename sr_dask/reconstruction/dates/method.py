@@ -18,6 +18,7 @@ HALO_FRAME_PX = 4  # beyond that of the lasting ground
 # Set on simulated series and on PROBA-V, so that about 95% of errors lie within two sigma.
 OWN_NOISE = 0.3  # noise variances: the date's frame sets the local level alone
 UNRESOLVED = 0.5  # of the energy of a change's fine detail, which few frames cannot place
+UNDECIDED = 0.4  # the chance that a change between two looks had put the day on the far side
 HALF_STALE_DAYS = 15.0  # at which a look has drifted by half of what all dates differ by
 LEAST_STALE = 0.25  # even the next day has its own haze and sun
 
@@ -63,5 +64,5 @@ def _variance(
     dated: Dated, lasting: np.ndarray, conflict: np.ndarray, staleness: np.ndarray
 ) -> np.ndarray:
     """On cells. Lasting detail that the date lacks is as unknown as what it has in its place."""
-    own = OWN_NOISE + UNRESOLVED * dated.energy
+    own = OWN_NOISE + UNRESOLVED * dated.energy + UNDECIDED * dated.doubt
     return lasting * np.maximum(dated.share, 1) ** 2 + own + staleness * (lasting + conflict + 1)

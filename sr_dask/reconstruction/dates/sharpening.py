@@ -27,6 +27,7 @@ ACTIVITY_PX = 2.0  # a sigma wide enough that noise alone does not reach WORTH_S
 WORTH_SOLVING = (0.5, 1.0)  # the activity over which the solved change fades in
 WORTH_PARTNERS = 4.0
 MARGIN_PX = 8  # around a patch, so that its answer does not depend on where it is cut
+SEAM_PX = 2  # beside the step between two dates that stand in, where samples would make it ring
 PATCH_COST_PX = 40  # the side of a square that takes as long as setting up a patch
 ITERATIONS = 12
 PRIOR_WEIGHT = 0.3  # for each frame pixel, over the root of the change's energy
@@ -61,7 +62,9 @@ def sharpen(
     `blurred` is the lasting ground under each blur, and `usual` the variance of frames about it.
     """
     size, (low, high) = tile.pixel_size, WORTH_SOLVING
-    activity = smooth(change.activity, ACTIVITY_PX * size / tile.cell)
+    seams = nearest.seams(round(SEAM_PX * size))
+    nearest, apart = nearest.only(~seams), ~seams[:: tile.cell, :: tile.cell]
+    activity = smooth(change.activity * apart, ACTIVITY_PX * size / tile.cell)
     fade, start = np.clip((activity - low) / (high - low), 0, 1), change.image.copy()
     for cells, own in _patches(fade > 0, size / tile.cell):
         window = cells.scaled(tile.cell)

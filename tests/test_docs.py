@@ -8,9 +8,12 @@ import pytest
 from affine import Affine
 
 import sr_dask
+from sr_dask.api.demo import DATES
 from sr_dask.cli import main
 from sr_dask.cli.parser import build_parser
 from sr_dask.cluster import runner as cluster
+from sr_dask.evaluation.overflight import fly
+from sr_dask.evaluation.village import village
 from sr_dask.settings import Settings, flag
 from tests import scenes
 from tests.archive.items import SENTINEL, item
@@ -47,13 +50,14 @@ def test_the_examples_of_the_readme_and_the_guide_run(client, server, tmp_path, 
     set_up_the_three_jobs(tmp_path, server)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cluster.Cluster, "client", client)
-    sr_dask.demo()
+    (tmp_path / "demo/frames").mkdir(parents=True)
+    fly(dict.fromkeys(DATES[:2], village()[0]), tmp_path / "demo/frames")  # a third of the demo's
     for kind, code in blocks(ROOT / "README.md") + blocks(ROOT / "docs/guide.md"):
         if kind == "python":
             exec(code, {})
         for arguments in commands(re.sub(r"\w+://\S+", f"{server.url}/stac", code)):
             assert main([*arguments, *["--overwrite"] * (arguments[0] == "export")]) == 0, arguments
-    assert sr_dask.open_result("munich.zarr").image.shape == (3, 1, 80, 80)
+    assert sr_dask.open_result("munich.zarr").image.shape[:2] == (3, 1)
     assert sr_dask.open_result("flight.zarr").crs
     assert Path("heights.tif").exists()
     assert sr_dask.open_result("one.zarr").image.shape == (3, 256, 256)

@@ -26,6 +26,7 @@ def s3(monkeypatch):
     filesystem = s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
     filesystem.mkdir("maps")
     yield filesystem
+    filesystem.rm("maps", recursive=True)  # moto keeps its buckets for the whole process
     s3fs.S3FileSystem.clear_instance_cache()
     server.stop()
 

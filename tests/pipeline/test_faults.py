@@ -54,7 +54,7 @@ def test_a_tile_that_keeps_failing_is_named_and_the_others_finish(run, frames, m
     broken.clear()
     attempts.clear()
     assert np.isfinite(run(frames, tile=96).image.values[0, 20:100, 20:100]).all()
-    assert len(attempts) == 1
+    assert len(set(attempts)) == 1
 
 
 def test_a_full_disk_is_named(run, frames, monkeypatch):

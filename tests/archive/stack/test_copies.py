@@ -125,7 +125,4 @@ def test_two_granules_make_a_mosaic_without_a_gap_and_a_copy_is_named(tmp_path, 
     result = run([*files, shutil.copy(files[0], tmp_path / "a (1).tif")], scale=1)
     assert np.isfinite(result.image.values).all()
     assert (result.coverage.values[:, 66:88] == 1).all()
-    assert (
-        "a (1).tif is left out, since a copy of another frame holds nothing new."
-        in result.summary["warnings"]
-    )
+    assert any(note.startswith("a (1).tif is left out") for note in result.summary["notes"])

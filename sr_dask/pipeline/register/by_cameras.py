@@ -21,6 +21,7 @@ from sr_dask.pipeline.register.camera_ties import compare_pairs, follow
 from sr_dask.pipeline.register.first_ties import first_ties, guessed
 from sr_dask.registration.adjustment.network import Network
 from sr_dask.registration.cameras.block import Block, Site
+from sr_dask.registration.cameras.blunders import Blunders, find_blunders
 from sr_dask.registration.cameras.tracks import LEAST_CONVERGENCE, Tracks
 from sr_dask.registration.matching import pairs
 from sr_dask.registration.matching.links import MIN_TIES, Link
@@ -29,6 +30,7 @@ from sr_dask.registration.matching.ties import Ties
 from sr_dask.scene.sensors import by_rpcs, middle_of
 from sr_dask.settings import Settings
 from sr_dask.storage.location import Location
+from sr_dask.storage.text import some_of
 from sr_dask.surface.casting import footprint
 from sr_dask.surface.model import Ground, Relief
 from sr_dask.surface.voids import filled
@@ -89,16 +91,26 @@ def orient(
     size = float(
         np.median([c.pixel_size(at) for c, at in zip(cameras.values(), middles, strict=True)])
     )
-    site = _site(cameras, heights, size, dem, canvas, is_lifted=is_lifted)
     lenses = sensors.lenses if settings.lens else {}
-    block = Block.of(cameras, lenses, site).tied(first.tracks, guessed(first.tracks, heights))
     side = np.median([max(camera.shape) for camera in cameras.values()])
     coarsest = int(np.ceil(np.log(max(side / PREVIEW_PX / 2, 1)) / np.log(LEVEL_RATIO)))
-    rounds = [coarsest + 1] * (not block.is_tied) + list(range(coarsest, -1, -1))
-    for n, level in enumerate(rounds, 1):
-        zoom, ledger = 1 / (size * LEVEL_RATIO**level), work / f"followed-{n}"
-        block = block.refined(follow(stack, block.cameras, block.ground, zoom, ledger, cluster))
-    notes = (*first.notes, *_dem_notes(block, dem, settings))
+
+    def adjusted(name: str, mended: Mapping[int, np.ndarray]) -> Block:
+        stated = cameras | {k: cameras[k].corrected(by) for k, by in mended.items()}
+        site = _site(stated, heights, size, dem, canvas, is_lifted=is_lifted)
+        block = Block.of(stated, lenses, site, free=mended)
+        block = block.tied(first.tracks, guessed(first.tracks, heights))
+        rounds = [coarsest + 1] * (not block.is_tied) + list(range(coarsest, -1, -1))
+        for n, level in enumerate(rounds, 1):
+            zoom, ledger = 1 / (size * LEVEL_RATIO**level), work / f"{name}-{n}"
+            block = block.refined(follow(stack, block.cameras, block.ground, zoom, ledger, cluster))
+        return block
+
+    block = adjusted("followed", {})
+    blunders = find_blunders(block.bundle)
+    if blunders.corrections:  # they have bent the block, and moved it along the DEM
+        block = adjusted("followed-again", blunders.corrections)
+    notes = (*first.notes, *_blunder_notes(blunders, stack), *_dem_notes(block, dem, settings))
     datum = _datum(dem, settings)
     unit_m = dem.unit_m * block.dem_factor if dem else 1.0
     relief = Relief(block.ground, datum, size, unit_m, block.offset_m)
@@ -166,6 +178,20 @@ def outside(dem: Dem) -> InputError:
         f"{dem.raster.place} has no heights under the frames. Give a DEM of their ground, or check "
         "the CRS of both."
     )
+
+
+def _blunder_notes(blunders: Blunders, stack: Stack) -> list[str]:
+    wrong, doubtful = (
+        some_of(stack.frames[k].name for k in own) if own else ""
+        for own in (blunders.corrections, blunders.doubtful)
+    )
+    notes = {
+        f"The other cameras contradict the position or angles stated for {wrong}, so the ties "
+        "alone place it. Check it in --cameras.": wrong,
+        f"The position or angles stated for one of {doubtful} are wrong, and the ties do not tell "
+        "which, so the mosaic may be out of place. Check them in --cameras.": doubtful,
+    }
+    return [note for note, names in notes.items() if names]
 
 
 def _dem_notes(block: Block, dem: Dem | None, settings: Settings) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -56,9 +56,15 @@ class Block:
     offset_m: float | None = None
 
     @classmethod
-    def of(cls, cameras: dict[int, Camera], lenses: Mapping[int, int], site: Site) -> Block:
+    def of(
+        cls,
+        cameras: dict[int, Camera],
+        lenses: Mapping[int, int],
+        site: Site,
+        free: Iterable[int] = (),
+    ) -> Block:
         none = {k: np.zeros(CORRECTIONS) for k in cameras}
-        bundle = Bundle(cameras, none, Tracks.joined([]), np.empty((0, 3)))
+        bundle = Bundle(cameras, none, Tracks.joined([]), np.empty((0, 3)), free=frozenset(free))
         return cls(bundle, lenses, site, np.empty(0, bool))
 
     @cached_property

@@ -18,6 +18,7 @@ DRIFT = 1e-4  # of an RPC's pixels, as a share of their distance from the frame'
 TURN = np.radians(0.5)
 POSITION_M = 1.0
 LENS = (0.003, 0.02, 0.02)  # the focal length's share, k1 and k2
+FREE_POSE = (0.2,) * 3 + (1000.0,) * 3  # radians and metres
 
 OWN = 6  # of a camera's corrections. The rest belong to its lens
 FREE_HEIGHT_M = 300.0
@@ -33,7 +34,7 @@ class Bundle:
     """`corrections` holds, for each of the `stated` cameras, what `Camera.corrected` takes.
 
     `doubt_px` is how far frame cameras seem to be off, by their ties. Survey-grade ones are then
-    held more firmly than the usual priors would.
+    held more firmly than the usual priors would. The `free` ones are hardly held at all.
     """
 
     stated: dict[int, Camera]
@@ -41,6 +42,7 @@ class Bundle:
     tracks: Tracks
     points: np.ndarray
     doubt_px: float = np.inf
+    free: frozenset[int] = frozenset()
 
     @property
     def cameras(self) -> dict[int, Camera]:
@@ -112,6 +114,7 @@ class _Problem:
         self.sigmas = {
             k: _sigmas(camera, start.doubt_px, ground) for k, camera in start.stated.items()
         }
+        self.sigmas |= {k: np.array([*FREE_POSE, *LENS]) for k in start.free}
         shared, count = CORRECTIONS - OWN, OWN * len(start.stated)
         self.size = count + shared * (max(lenses.values(), default=-1) + 1) + 1
         self.columns = {

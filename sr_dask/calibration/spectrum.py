@@ -27,7 +27,8 @@ SLOPE_PULL = 0.04  # misfit in log power that a unit of slope away from the typi
 FLATTEST_GROUND = 1.5  # slope. Of 27 real scenes, reduced by plain means, one was flatter
 FLAT_GROUND = 1.8  # and about a third were flatter than this
 CLEAR_FALL = 0.1  # px² of blur. With less, a flat spectrum is aliasing and no interpolation
-WIDE_BLUR, WIDE_DOUBT = 0.25, 0.15  # px², and the steeper slope that so costly a claim needs
+WIDE_BLUR = (0.2, 0.25)  # px². So costly a claim needs ground that is steeper, by up to
+WIDE_DOUBT = 0.15
 FIRM_PULL = 0.3  # as SLOPE_PULL, for the model with a cutoff, which a free slope could mimic
 SOFTNESS_PULL = 3.0  # the same for a px² of Gaussian beside the cutoff: too much costs far more
 LEAST_CUTOFF = 0.56  # cycles a pixel. What interpolation took below Nyquist it also garbled
@@ -76,7 +77,7 @@ def fit_optics(
     limits = [-np.inf, 0, -DETECTOR_VARIANCE], [np.inf, 5, MAX_OPTICS_PX**2]
     fitted = least_squares(lambda g: [*misfit(*g), *(pulls * (g - start))], start, bounds=limits)
     _, slope, variance = fitted.x
-    stake = np.interp(variance, (CLEAR_FALL, WIDE_BLUR), (0, WIDE_DOUBT))
+    stake = np.interp(variance, WIDE_BLUR, (0, WIDE_DOUBT))
     if slope < (FLAT_GROUND if is_wary else FLATTEST_GROUND) + stake and variance > CLEAR_FALL:
         _, _, variance, cutoff = least_squares(
             lambda g: [*misfit(*g), FIRM_PULL * (g[1] - TYPICAL_SLOPE), SOFTNESS_PULL * g[2]],

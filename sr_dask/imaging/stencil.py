@@ -11,6 +11,8 @@ from numba import njit
 from sr_dask.imaging.lanes import LANES, load, load_within, store, zero
 from sr_dask.imaging.sweep import Step
 
+PAIRS_TOGETHER = 4  # of neighbours in one pass along a row. More streams outrun the prefetcher
+
 
 @dataclass(frozen=True)
 class Stencil:
@@ -52,23 +54,46 @@ def _apply(
     entries: np.ndarray, image: np.ndarray, out: np.ndarray, strides: np.ndarray, top: int, end: int
 ) -> None:
     """`strides` are the offsets in flat indices. Only near the image's ends can they leave it."""
-    (bands, height, width), reach = image.shape, strides.max()
-    size, stop = height * width, end * width
-    for n in range(top * width, stop, LANES):
-        for plane in range(0, bands * size, size):
+    (_, height, width), reach = image.shape, strides.max()
+    for start in range(top * width, end * width, width):
+        is_inner = reach <= start <= (height - 1) * width - reach - LANES
+        if is_inner and len(strides) > 1 and len(strides) % PAIRS_TOGETHER == 1:
+            _inner_row(entries, image, out, strides, start)
+        else:
+            _any_row(entries, image, out, strides, start)
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _inner_row(
+    entries: np.ndarray, image: np.ndarray, out: np.ndarray, strides: np.ndarray, start: int
+) -> None:
+    size, stop = image.shape[1] * image.shape[2], start + image.shape[2]
+    for k in range(1, len(strides), PAIRS_TOGETHER):
+        steps = strides[k], strides[k + 1], strides[k + 2], strides[k + 3]
+        for plane in range(0, image.size, size):
+            for n in range(start, stop, LANES):
+                at, behind = plane + n, zero()
+                ahead = load(entries, n) * load(image, at) if k == 1 else load(out, at)
+                for j in range(PAIRS_TOGETHER):
+                    own = (k + j) * size + n
+                    ahead += load(entries, own) * load(image, at + steps[j])
+                    behind += load(entries, own - steps[j]) * load(image, at - steps[j])
+                store(out, at, plane + stop, ahead + behind)
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _any_row(
+    entries: np.ndarray, image: np.ndarray, out: np.ndarray, strides: np.ndarray, start: int
+) -> None:
+    size, stop = image.shape[1] * image.shape[2], start + image.shape[2]
+    for plane in range(0, image.size, size):
+        for n in range(start, stop, LANES):
             at, last, behind = plane + n, plane + size, zero()
-            if reach <= n <= size - reach - LANES:
-                ahead = load(entries, n) * load(image, at)
-                for k in range(1, len(strides)):
-                    own, step = k * size + n, strides[k]
-                    ahead += load(entries, own) * load(image, at + step)
-                    behind += load(entries, own - step) * load(image, at - step)
-            else:
-                ahead = load_within(entries, n, 0, size) * load_within(image, at, plane, last)
-                for k in range(1, len(strides)):
-                    own, step = k * size + n, strides[k]
-                    forward = load_within(entries, own, 0, entries.size)
-                    backward = load_within(entries, own - step, 0, entries.size)
-                    ahead += forward * load_within(image, at + step, plane, last)
-                    behind += backward * load_within(image, at - step, plane, last)
+            ahead = load_within(entries, n, 0, size) * load_within(image, at, plane, last)
+            for k in range(1, len(strides)):
+                own, step = k * size + n, strides[k]
+                forward = load_within(entries, own, 0, entries.size)
+                backward = load_within(entries, own - step, 0, entries.size)
+                ahead += forward * load_within(image, at + step, plane, last)
+                behind += backward * load_within(image, at - step, plane, last)
             store(out, at, plane + stop, ahead + behind)

@@ -40,12 +40,13 @@ def accelerated_descent(
     iterations: int,
     weak_planes: int = 0,
     stand_in: DataTerm | None = None,
+    weak_iterations: int = WEAK_ITERATIONS,
 ) -> np.ndarray:
     """Nesterov's method from `image`, with each pixel's step set by a bound on its curvature.
 
     Plane b is penalised by `prior_factors[b] * prior(image)`. No step depends on a sum over the
     tile, as those of conjugate gradients do, so tiles agree after any number of iterations.
-    The last `weak_planes` hold little detail, settle sooner, and stop early.
+    The last `weak_planes` hold little detail, settle sooner, and stop after `weak_iterations`.
 
     A cheaper `stand_in` for `data` serves between linearisations. Each of those makes up for the
     difference between the two, so the minimum stays where it is.
@@ -56,7 +57,7 @@ def accelerated_descent(
     change, ahead, of_data, of_prior = aligned_zeros((4, *image.shape))
     live, data_steps = slice(None), data.steps(ahead, of_data)
     for first in range(0, iterations, RELINEARISE_EVERY):
-        if first == WEAK_ITERATIONS and weak_planes:
+        if first == weak_iterations and weak_planes:
             live = slice(-weak_planes)
             data_steps = data.steps(ahead[live], of_data[live])
         penalty = prior(image + change)

@@ -23,13 +23,12 @@ from sr_dask.archive.frames.frame import Frame
 from sr_dask.archive.stack.store import Stack, StoredPixels
 from sr_dask.cluster.progress import Progress
 from sr_dask.cluster.runner import Cluster
-from sr_dask.geometry.grid import Grid
+from sr_dask.geometry.grid import Grid, Window
 from sr_dask.geometry.maps import Placement
 from sr_dask.geometry.transforms import zoom
 from sr_dask.pipeline.solve.jobs import TileJobs
 from sr_dask.pipeline.solve.memory import DEFAULT_TILE_PX
 from sr_dask.pipeline.solve.plan import plan_tiles
-from sr_dask.pipeline.solve.tile import TileJob
 from sr_dask.registration.adjustment.photometry import Brightness
 from sr_dask.registration.alignment import Alignment, PlacedFrame
 from sr_dask.registration.matching.preview import describe
@@ -38,7 +37,7 @@ from sr_dask.settings import Settings
 from sr_dask.storage.location import Location
 
 SIDE_PX, STEP_PX, DEPTH = 2048, 1900, 16
-TILE_S, LONG_TILE_S = 0.3, 15  # the first is about what such a tile takes to solve
+TILE_S, LONG_TILE_S = 0.3, 15  # the first is about the least that such a tile takes to solve
 IDLE_S = 10
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 # The workers share one process, where their own timers would leave no time for tasks.
@@ -71,10 +70,11 @@ def _archive(places: int, where: Location) -> tuple[Stack, Alignment]:
     """The records of registered frames. No pixel is read, so none is stored."""
     rng, shape, columns = np.random.default_rng(0), (SIDE_PX, SIDE_PX), math.ceil(places**0.5)
     pixels = rng.standard_normal((1, *shape), np.float32)
-    found = describe(lambda _, part: part.take(pixels), [((0,), Grid(shape))], with_spectra=False)
+    layers, count = [((0,), Grid(shape))], places * DEPTH
+    found = describe(lambda _, part: part.take(pixels), layers, with_spectra=False, frames=count)
     canvas = Grid.of(shape, Affine(10, 0, 3e5, 0, -10, 5e6), CRS.from_epsg(32633).to_wkt())
     frames, placed = [], {}
-    for k in range(places * DEPTH):
+    for k in range(count):
         corner = STEP_PX * np.array(divmod(k // DEPTH, columns)[::-1]) + rng.uniform(-2, 2, 2)
         frame = Frame.plain(f"{k}.tif", f"{where}/{k}.tif", shape, "uint16", ["grey"])
         frames.append(replace(frame, stated=replace(canvas)))
@@ -84,14 +84,21 @@ def _archive(places: int, where: Location) -> tuple[Stack, Alignment]:
     return Stack(tuple(frames), StoredPixels(where), ""), alignment
 
 
-def _sleep(job: TileJob) -> tuple[str, int]:
+class _Unopened(TileJobs):
+    """They travel as real jobs do. The one process of all the workers has no time to open them."""
+
+    def __getitem__(self, n: int) -> Window:  # type: ignore[override]
+        return self.tiles[n]
+
+
+def _sleep(_: Window) -> str:
     time.sleep(TILE_S)
-    return get_worker().address, len(job.layers[0].region.frames)
+    return get_worker().address
 
 
-def _sleep_long(job: TileJob) -> tuple[str, int]:
+def _sleep_long(tile: Window) -> str:
     time.sleep(LONG_TILE_S)
-    return _sleep(job)
+    return _sleep(tile)
 
 
 def _host(scheduler: str, count: int) -> None:
@@ -148,12 +155,12 @@ def hand_out(client: Client, tiles: int, scratch: Path, *, is_slow: bool = False
     cluster = Cluster(settings, client, Progress(quiet=True))
     started, before = time.monotonic(), time.process_time()
     plan = plan_tiles(stack, alignment, calibration, settings, where)
-    jobs = TileJobs.of(replace(plan, tiles=plan.tiles[:tiles]), where, where)
+    jobs = _Unopened.of(replace(plan, tiles=plan.tiles[:tiles]), where, where)
     # Slow tiles outlast the handing out, so no worker is free to take a second.
     task = _sleep_long if is_slow else _sleep
-    found = cluster.map("tiles", task, jobs, where / "done", batch=None)
+    workers = cluster.map("tiles", task, jobs, where / "done", batch=None)
     seconds, spent = time.monotonic() - started, time.process_time() - before
-    workers, depths = zip(*found, strict=True)
+    depths = [len(plan.layers[0].index.under(plan.in_scene(own))) for own in jobs.tiles[::50]]
     return Load(
         len(jobs), float(np.mean(depths)), len(set(workers)), seconds, spent, idle * seconds
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import pickle
 import queue
 import re
 import time
@@ -20,7 +19,7 @@ from sr_dask.cluster.access import Guard, UnreachedError
 from sr_dask.cluster.compiling import telling_of_compiling
 from sr_dask.cluster.connection import connected
 from sr_dask.cluster.progress import Progress
-from sr_dask.cluster.tasks import Errand, Failure, Probe, enter
+from sr_dask.cluster.tasks import Errand, Failure, Probe, as_task
 from sr_dask.errors import InputError, SrDaskError
 from sr_dask.settings import Settings
 from sr_dask.storage.location import Location, for_each
@@ -32,9 +31,7 @@ Record = TypeVar("Record")
 
 TASKS_PER_THREAD = 3  # in flight: enough to hide the round trip to the client
 LEAST_IN_FLIGHT = 4  # so that an autoscaler sees work while there is no worker
-MOST_TOGETHER = (
-    32  # items of a task that is sized by the cluster: all are redone if its worker dies
-)
+MOST_TOGETHER = 64  # items of a task that the cluster sizes. All are redone if its worker dies
 THREADS_PER_ITEM = 8  # a large cluster's last tasks keep an item for each so many of its threads
 LOOK_EVERY_S = 1.0  # at how many workers there are
 SETTLE_S = 30  # the longest wait for the other tasks in flight after one has failed
@@ -182,9 +179,9 @@ class Cluster:
         """Ask each worker before any works. One that joins later is asked with its first task."""
         if self.guard.witness is None or not self.slots() or self._threads < 2:
             return
-        packed, deadline = pickle.dumps(Probe(self.guard.witness)), time.monotonic() + PROBE_S
+        task, deadline = as_task(Probe(self.guard.witness)), time.monotonic() + PROBE_S
         probes = [
-            self.client.submit(enter, packed, workers=[own], allow_other_workers=True, pure=False)
+            self.client.submit(*task, workers=[own], allow_other_workers=True, pure=False)
             for own in self.client.nthreads()
         ]
         try:
@@ -255,7 +252,7 @@ class _Flight:
                 source, size = (alone, 1) if alone else (waiting, next_size(len(waiting)))
                 n = next(numbers)
                 sent[n] = [source.popleft() for _ in range(size)[: len(source)]]
-                self._flying[n] = client.submit(enter, errand(sent[n]).packed(), key=(self._key, n))
+                self._flying[n] = client.submit(*as_task(errand(sent[n])), key=(self._key, n))
                 self._flying[n].add_done_callback(lambda future: self._landed.put(future.key[1]))
             try:
                 n = self._landed.get(timeout=LOOK_EVERY_S)

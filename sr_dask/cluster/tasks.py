@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import pickle
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -91,10 +92,6 @@ class Errand:
                 break
         return outcomes
 
-    def packed(self) -> bytes:
-        """As bytes, which the scheduler passes on without needing sr-dask itself."""
-        return cloudpickle.dumps(self, pickle.HIGHEST_PROTOCOL)
-
 
 @dataclass(frozen=True)
 class Probe:
@@ -134,5 +131,24 @@ def _make_entry() -> Callable[[bytes], Any]:
     return enter
 
 
-enter = _make_entry()
-"""The Dask task. It gives what was packed gives, or as text why the worker is refused."""
+_ENTRY = cloudpickle.dumps(_make_entry())
+
+
+class _Call:
+    """It is unpickled as what the call gives."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._call = function, arguments
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._call
+
+
+def as_task(work: Errand | Probe) -> tuple[Callable[[bytes], Any], bytes]:
+    """A Dask task's function and argument. It gives what `work` gives, or as text why the worker
+    is refused.
+
+    The scheduler needs no sr-dask for them, and no time to unpickle and pickle a function's code.
+    """
+    packed = cloudpickle.dumps(work, pickle.HIGHEST_PROTOCOL)
+    return pickle.loads, pickle.dumps(_Call(operator.call, _Call(pickle.loads, _ENTRY), packed))

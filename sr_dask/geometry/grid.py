@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -118,6 +119,10 @@ class Grid:
     shape: Shape
     coefficients: Coefficients = (1, 0, 0, 0, 1, 0)
     crs: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.crs:  # the frames of an archive share its text, of a kilobyte or so
+            object.__setattr__(self, "crs", sys.intern(self.crs))
 
     @classmethod
     def of(cls, shape: Shape, transform: Affine, crs: str | None) -> Grid:

@@ -30,7 +30,8 @@ BLUR_CLASS_RANGE = (-2, 6)
 MOST_NODE_STEP_PX = 16  # between the nodes of a view's meshes, in pixels of its frame
 MAX_BLUR_CLASSES = 4  # each costs a stencil
 CUTS = 16  # along each side of a frame, at which its preference can be cut
-MOST_CUTTERS = 2048  # frames that are kept ready to send, at about 5 kB each
+UNCUT_BYTES = 5000  # a preference of no more is sent whole sooner than it is cut
+MOST_CUTTERS = 2048  # frames that are kept ready to send, at about 8 kB each
 
 
 @dataclass(frozen=True)
@@ -122,24 +123,38 @@ class _Cutter:
     """Cuts a frame's preference to a window of the grid. The whole would be most of a task."""
 
     def __init__(self, scene: Scene, frame: SceneFrame) -> None:
-        self._frame, self._is_draped = frame, scene.surface is not None
+        self._frame, self._scene = frame, scene
         self._margin = MOST_NODE_STEP_PX * cell_size(scene.pixel_size)
-        self._whole, side = frame.extent.padded(self._margin), frame.preference.side
-        xy = frame.to_grid.inverse(self._whole.lattice(CUTS + 1))
-        cells = np.nan_to_num(project(frame.to_grid.array_to_frame, xy) / side).clip(-1e4, 1e4)
-        self._cells = cells.T.reshape(2, CUTS + 1, CUTS + 1).astype(np.int16)
-        self._reach = 2 + math.ceil(scene.fields.reach_px / side if scene.fields else 0)
+        # Of a draped frame, only the worker knows which part a window shows.
+        self._cuts = scene.surface is None and frame.preference.cells.nbytes > UNCUT_BYTES
 
     @cached_property
-    def packed(self) -> bytes:
-        """All of the frame but its preference."""
-        return pickle.dumps(
-            replace(self._frame, preference=self._frame.preference.part((0, 0), (0, 0)))
-        )
+    def _whole(self) -> Window:
+        return self._frame.extent.padded(self._margin)
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        to_grid, side = self._frame.to_grid, self._frame.preference.side
+        xy = project(to_grid.array_to_frame, to_grid.inverse(self._whole.lattice(CUTS + 1)))
+        cells = np.nan_to_num(xy / side).clip(-1e4, 1e4)
+        return cells.T.reshape(2, CUTS + 1, CUTS + 1).astype(np.int16)
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        frame = self._frame
+        if self._cuts:
+            frame = replace(frame, preference=frame.preference.part((0, 0), (0, 0)))
+        return pickle.dumps(frame)
+
+    def packed(self, window: Window) -> tuple[bytes, Preference | None]:
+        """What all windows share, and this one's preference if that is not among it."""
+        return self._pickled, self.near(window) if self._cuts else None
 
     def near(self, window: Window) -> Preference:
-        if self._is_draped:  # only the worker knows which part the window shows
+        if not self._cuts:
             return self._frame.preference
+        fields = self._scene.fields
+        reach = 2 + math.ceil(fields.reach_px / self._frame.preference.side if fields else 0)
         own = (window.padded(self._margin) & self._whole).within(self._whole)
         rows, columns = self._whole.shape
         cells = self._cells[
@@ -147,19 +162,20 @@ class _Cutter:
             own.y0 * CUTS // rows : own.y1 * CUTS // rows + 2,
             own.x0 * CUTS // columns : own.x1 * CUTS // columns + 2,
         ].reshape(2, -1)
-        first, last = cells.min(axis=1) - self._reach, cells.max(axis=1) + self._reach
+        first, last = cells.min(axis=1) - reach, cells.max(axis=1) + reach
         return self._frame.preference.part(first.tolist(), last.tolist())
 
 
 class _Packed(Sequence[SceneFrame]):
     """Frames on their way to a worker. Each is pickled once, for all the tasks that need it."""
 
-    def __init__(self, frames: Sequence[tuple[bytes, Preference]]) -> None:
+    def __init__(self, frames: Sequence[tuple[bytes, Preference | None]]) -> None:
         self._packed = frames
 
     @cached_property
     def _frames(self) -> list[SceneFrame]:
-        return [replace(pickle.loads(rest), preference=own) for rest, own in self._packed]
+        loaded = ((pickle.loads(rest), own) for rest, own in self._packed)
+        return [replace(frame, preference=own) if own else frame for frame, own in loaded]
 
     def __len__(self) -> int:
         return len(self._packed)
@@ -194,7 +210,7 @@ class SceneIndex:
         """An index that gives the same regions for these cores, and holds little else."""
         windows = [self.in_cells(core.padded(halo)) for core in cores]
         whole, cutters = Window.around(_corners(windows)), map(self._cutter, self.under(*windows))
-        return SceneIndex(self.scene, _Packed([(own.packed, own.near(whole)) for own in cutters]))
+        return SceneIndex(self.scene, _Packed([own.packed(whole) for own in cutters]))
 
     def _cutter(self, frame: SceneFrame) -> _Cutter:
         if frame.index not in self._cutters:

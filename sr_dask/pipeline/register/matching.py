@@ -40,6 +40,7 @@ class _DescribeJob:
     frame: Frame
     previews: Location
     with_spectra: bool
+    frames: int
 
 
 @dataclass(frozen=True)
@@ -71,10 +72,11 @@ def describe_frames(
     name: str = "described",
 ) -> dict[int, Statistics]:
     """Write the preview of each frame, or of those `chosen`. A wholly masked one has none."""
-    every = -(-len(stack.frames) // SPECTRUM_FRAMES)
+    count, previews = len(stack.frames), work / "previews"
+    every = -(-count // SPECTRUM_FRAMES)
     jobs = [
-        _DescribeJob(stack.pixels, k, stack.frames[k], work / "previews", k % every == 0)
-        for k in (range(len(stack.frames)) if chosen is None else chosen)
+        _DescribeJob(stack.pixels, k, stack.frames[k], previews, k % every == 0, count)
+        for k in (range(count) if chosen is None else chosen)
     ]
     found = cluster.map(
         "describe frames", _describe, jobs, work / name, batch=batch_size(len(jobs))
@@ -193,9 +195,8 @@ def load_features(previews: Location, index: int) -> Features:
 
 def _describe(job: _DescribeJob) -> Statistics | None:
     layers = [(layer.bands, layer.grid) for layer in job.frame.layers]
-    described = describe(
-        partial(job.pixels.read, job.index, job.frame), layers, with_spectra=job.with_spectra
-    )
+    read = partial(job.pixels.read, job.index, job.frame)
+    described = describe(read, layers, with_spectra=job.with_spectra, frames=job.frames)
     if described is None:
         return None
     _save_preview(job.previews, job.index, described[0])

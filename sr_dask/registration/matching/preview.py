@@ -17,6 +17,7 @@ from sr_dask.storage.records import Array
 PREVIEW_PX = 800  # longest side. Ties are measured here; local motion refines at full size
 THUMBNAIL_PX = 160
 FEATHER_CELLS = (48, 160)  # along the longest side, for a small and for a large preview
+FEATHER_BUDGET = 16 << 20  # bytes that the client holds for all frames, down to the fewest cells
 FEATHER_SHARE = 0.15  # of the shorter side, over which a frame fades in from a large masked area
 READ_PX = 1024
 SAMPLE_PX = 256  # of each block that is read goes into the noise and gradient statistics
@@ -71,8 +72,12 @@ def describe(
     layers: Sequence[tuple[Sequence[int], Grid]],
     *,
     with_spectra: bool,
+    frames: int = 1,
 ) -> tuple[Preview, Statistics] | None:
-    """Go once through a frame, given each layer's bands and grid. None if it is wholly masked."""
+    """Go once through one of so many `frames`, given each layer's bands and grid.
+
+    None if it is wholly masked.
+    """
     shape, count = layers[0][1].shape, sum(len(bands) for bands, _ in layers)
     reduction = -(-max(shape) // PREVIEW_PX)
     further = -(-max(shape) // (reduction * THUMBNAIL_PX))
@@ -107,7 +112,14 @@ def describe(
     each = (spectra.get(band, none) for band in range(count))
     powers = [np.array(part) for part in zip(*each, strict=True)]
     return preview, Statistics(
-        usable, level, noise, gradients, _preference(grey), spots, _clear_share(grey), *powers
+        usable,
+        level,
+        noise,
+        gradients,
+        _preference(grey, frames),
+        spots,
+        _clear_share(grey),
+        *powers,
     )
 
 
@@ -180,8 +192,9 @@ def _clear_share(grey: np.ndarray) -> float:
     return float(seen.sum() / outline.sum())
 
 
-def _preference(grey: np.ndarray) -> np.ndarray:
-    cells = reduce(grey, -(-max(grey.shape) // int(np.clip(max(grey.shape) // 4, *FEATHER_CELLS))))
+def _preference(grey: np.ndarray, frames: int) -> np.ndarray:
+    wanted = min(max(grey.shape) // 4, (FEATHER_BUDGET / 2 / frames) ** 0.5)
+    cells = reduce(grey, -(-max(grey.shape) // int(np.clip(wanted, *FEATHER_CELLS))))
     seen = np.isfinite(cells)
     distance = cv2.distanceTransform(seen.astype(np.uint8), cv2.DIST_L2, 3)
     feather = np.minimum(distance / (FEATHER_SHARE * min(cells.shape) + 1), 1)

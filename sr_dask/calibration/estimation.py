@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.optimize import nnls
+import scipy
 
 from sr_dask.calibration.probes import RINGS, STRENGTHS, FrameProbe, HalvesProbe, NoiseProbe
 from sr_dask.calibration.spectrum import LEAST_CUTOFF
@@ -61,7 +60,7 @@ def with_noise(
     for band in variance.T:
         typical = np.array([max(np.median(band[rows]), 1e-3) for rows in bins]) / BLOCK_MEDIAN
         least = LEAST_FLAT_SHARE * typical[0]
-        floor, slope = nnls(design / typical[:, None], 1 - least / typical)[0]
+        floor, slope = scipy.optimize.nnls(design / typical[:, None], 1 - least / typical)[0]
         lines.append((least + floor, slope))
     floors, slopes = np.array(lines).T
     noise = model.noise
@@ -162,7 +161,9 @@ def best_strength(probes: Sequence[HalvesProbe], model: LayerModel) -> float:
     """
     errors = np.sum([probe.errors for probe in probes], axis=0)
     fine = np.linspace(0, len(STRENGTHS) - 1, 101)
-    best = fine[CubicSpline(np.arange(len(errors)), np.log(errors + 1e-12))(fine).argmin()]
+    best = fine[
+        scipy.interpolate.CubicSpline(np.arange(len(errors)), np.log(errors + 1e-12))(fine).argmin()
+    ]
     is_wary = model.psf.is_resampled or not model.frames_agree
     least = LEAST_WARY_STRENGTH if is_wary else STRENGTH_RANGE[0]
     most = STRENGTH_RANGE[1] * (1 if model.frames_agree else 1 + _thinning(model.psf))

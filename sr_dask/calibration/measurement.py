@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
-from scipy.special import ndtr
+import scipy
 
 MIN_EXPLAINED = 0.9  # of the patch's variance. With less, it holds more than one point or edge
 _ACROSS_DETECTOR = (np.arange(7) - 3) / 7
@@ -41,13 +40,16 @@ def fit_blur(patch: np.ndarray) -> MeasuredBlur | None:
     cx, cy = np.average(x, weights=energy), np.average(y, weights=energy)
 
     def point(sigma: float, x0: float, y0: float) -> np.ndarray:
-        across, down = (ndtr((d + 0.5) / sigma) - ndtr((d - 0.5) / sigma) for d in (x - x0, y - y0))
+        across, down = (
+            scipy.special.ndtr((d + 0.5) / sigma) - scipy.special.ndtr((d - 0.5) / sigma)
+            for d in (x - x0, y - y0)
+        )
         return across * down
 
     def edge(sigma: float, normal: float, offset: float) -> np.ndarray:
         across = (x[..., None, None] - cx + _ACROSS_DETECTOR) * np.cos(normal)
         down = (y[..., None, None] - cy + _ACROSS_DETECTOR[:, None]) * np.sin(normal)
-        return ndtr((across + down - offset) / sigma).mean(axis=(2, 3))
+        return scipy.special.ndtr((across + down - offset) / sigma).mean(axis=(2, 3))
 
     def misfit(parameters: np.ndarray, feature: str) -> np.ndarray:
         shape = (point if feature == "point" else edge)(*parameters)
@@ -57,7 +59,8 @@ def fit_blur(patch: np.ndarray) -> MeasuredBlur | None:
     starts = {"point": [0.7, x.flat[peak], y.flat[peak]], "edge": [0.7, angle, 0]}
     bounds = [0.02, -np.inf, -np.inf], [max(patch.shape), np.inf, np.inf]
     fits = {
-        name: least_squares(misfit, starts[name], bounds=bounds, args=(name,)) for name in starts
+        name: scipy.optimize.least_squares(misfit, starts[name], bounds=bounds, args=(name,))
+        for name in starts
     }
     feature = min(fits, key=lambda name: fits[name].cost)
     sigma, x0, y0 = fits[feature].x

@@ -10,7 +10,7 @@ from functools import partial
 
 import cv2
 import numpy as np
-from scipy import fft
+import scipy
 
 from sr_dask.geometry.grid import Window
 from sr_dask.imaging.filters import erode, local_mean, reduce, smooth
@@ -191,8 +191,10 @@ def _rings(images: list[np.ndarray], judged: np.ndarray, pixel_size: float) -> n
     # A hard edge, the same in both images, would correlate at every frequency.
     inner = erode(judged, int(2.5 * pixel_size)).astype(np.float32)
     taper, seen = smooth(inner, pixel_size), judged.astype(np.float32)
-    a, b = (fft.rfft2((x - local_mean(x, seen, pixel_size)) * taper) for x in images)
-    radius = np.hypot(fft.fftfreq(judged.shape[0])[:, None], fft.rfftfreq(judged.shape[1]))
+    a, b = (scipy.fft.rfft2((x - local_mean(x, seen, pixel_size)) * taper) for x in images)
+    radius = np.hypot(
+        scipy.fft.fftfreq(judged.shape[0])[:, None], scipy.fft.rfftfreq(judged.shape[1])
+    )
     ring = (2 * RINGS * radius).astype(int).ravel()
     products = ((a * b.conj()).real, np.abs(a) ** 2, np.abs(b) ** 2)
     return np.array([np.bincount(ring, p.ravel(), RINGS)[:RINGS] for p in products])

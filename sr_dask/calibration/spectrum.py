@@ -13,9 +13,8 @@ and a model with a cutoff then takes its place.
 from __future__ import annotations
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
-from scipy.optimize import least_squares
 
 from sr_dask.imaging.blur import CUTOFF_ORDER, DETECTOR_VARIANCE, Psf
 
@@ -43,7 +42,7 @@ def block_spectra(plane: np.ndarray) -> tuple[np.ndarray, int]:
         return np.zeros((BLOCK_PX, BLOCK_PX // 2 + 1), np.float32), 0
     blocks = sliding_window_view(plane, _TAPER.shape)[:: BLOCK_PX // 2, :: BLOCK_PX // 2]
     blocks = blocks[np.isfinite(blocks).all(axis=(2, 3))]
-    spectra = fft.rfft2((blocks - blocks.mean(axis=(1, 2), keepdims=True)) * _TAPER)
+    spectra = scipy.fft.rfft2((blocks - blocks.mean(axis=(1, 2), keepdims=True)) * _TAPER)
     return np.sum(np.abs(spectra) ** 2, axis=0) / np.sum(_TAPER**2), len(blocks)
 
 
@@ -56,7 +55,7 @@ def fit_optics(
     """
     if not blocks or not (power > 0).all():
         return Psf(TYPICAL_OPTICS_PX)
-    fx, fy = np.meshgrid(fft.rfftfreq(BLOCK_PX), fft.fftfreq(BLOCK_PX))
+    fx, fy = np.meshgrid(scipy.fft.rfftfreq(BLOCK_PX), scipy.fft.fftfreq(BLOCK_PX))
     used = np.hypot(fx, fy) > LOWEST_FREQUENCY
     weights = 1 / np.hypot(fx, fy)[used]  # every ring counts alike
     weights = np.sqrt(weights / weights.sum())
@@ -75,11 +74,13 @@ def fit_optics(
 
     pulls = np.array([0, SLOPE_PULL, blocks**-0.5])
     limits = [-np.inf, 0, -DETECTOR_VARIANCE], [np.inf, 5, MAX_OPTICS_PX**2]
-    fitted = least_squares(lambda g: [*misfit(*g), *(pulls * (g - start))], start, bounds=limits)
+    fitted = scipy.optimize.least_squares(
+        lambda g: [*misfit(*g), *(pulls * (g - start))], start, bounds=limits
+    )
     _, slope, variance = fitted.x
     stake = np.interp(variance, WIDE_BLUR, (0, WIDE_DOUBT))
     if slope < (FLAT_GROUND if is_wary else FLATTEST_GROUND) + stake and variance > CLEAR_FALL:
-        _, _, variance, cutoff = least_squares(
+        _, _, variance, cutoff = scipy.optimize.least_squares(
             lambda g: [*misfit(*g), FIRM_PULL * (g[1] - TYPICAL_SLOPE), SOFTNESS_PULL * g[2]],
             [*start, LEAST_CUTOFF],
             bounds=([-np.inf, 0, 0, 0.1], [np.inf, 5, MAX_OPTICS_PX**2, 1]),

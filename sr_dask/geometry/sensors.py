@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from pyproj import CRS
-from scipy.spatial.transform import Rotation
 
 from sr_dask.geometry.camera import NO_DISTORTION, Camera, Distortion, rim_of
 from sr_dask.geometry.earth import pixel_metres, reprojected
@@ -153,7 +153,10 @@ class Pose:
 def from_omega_phi_kappa(radians: np.ndarray) -> np.ndarray:
     """A pose's rotation. The angles turn about x, y and z in that order, and at zero the camera
     looks straight down with north up (the PATB convention)."""
-    return np.diag([1.0, -1.0, -1.0]) @ Rotation.from_euler("XYZ", radians).as_matrix().T
+    return (
+        np.diag([1.0, -1.0, -1.0])
+        @ scipy.spatial.transform.Rotation.from_euler("XYZ", radians).as_matrix().T
+    )
 
 
 def overhead(placement: Placement, unit_m: float) -> Camera:

@@ -5,10 +5,9 @@ from __future__ import annotations
 import json
 import os
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 from affine import Affine
 from numpy.typing import ArrayLike
 
@@ -23,6 +22,9 @@ from sr_dask.mosaic.notebook import result_html
 from sr_dask.mosaic.summary import SUMMARY, load_summary
 from sr_dask.registration.alignment import Alignment
 from sr_dask.storage.location import Location
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def check_has(result: Location, layer: str) -> None:
@@ -50,6 +52,8 @@ class Result:
     @cached_property
     def dataset(self) -> xr.Dataset:
         """All the layers at full size, lazily."""
+        import xarray as xr  # slow to import, and most runs need none of it
+
         return xr.open_zarr(self.path, zarr_format=3)
 
     @property

@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import KDTree
+import scipy
 
 from sr_dask.geometry.camera import Camera
 from sr_dask.geometry.grid import Window
@@ -35,11 +34,14 @@ class Ground:
         shape = [int(side / step) + 2 for side in area.shape]
         xy = np.moveaxis(np.indices(shape)[::-1], 0, -1) * step + area.origin
         count = min(NEIGHBOURS, len(points))
-        near = np.sort(points[KDTree(points[:, :2]).query(xy, range(1, count + 1))[1], 2], axis=-1)
+        near = np.sort(
+            points[scipy.spatial.KDTree(points[:, :2]).query(xy, range(1, count + 1))[1], 2],
+            axis=-1,
+        )
         spare = int(count > 5)
-        low = ndimage.minimum_filter(near[..., spare], 3)
-        high = ndimage.maximum_filter(near[..., -1 - spare], 3)
-        typical = ndimage.gaussian_filter(np.median(near, axis=-1), 1.5, mode="nearest")
+        low = scipy.ndimage.minimum_filter(near[..., spare], 3)
+        high = scipy.ndimage.maximum_filter(near[..., -1 - spare], 3)
+        typical = scipy.ndimage.gaussian_filter(np.median(near, axis=-1), 1.5, mode="nearest")
         nodes = np.array([np.minimum(low, typical), typical, np.maximum(high, typical)], np.float32)
         return cls(nodes, step, (float(area.x0), float(area.y0)))
 
@@ -50,9 +52,9 @@ class Ground:
         every = max(round(least_step / heights.step), max(fine.shape) // MOST_NODES + 1)
         low, high = (
             extreme(fine, 2 * every + 1)
-            for extreme in (ndimage.minimum_filter, ndimage.maximum_filter)
+            for extreme in (scipy.ndimage.minimum_filter, scipy.ndimage.maximum_filter)
         )
-        typical = ndimage.uniform_filter(fine, 2 * every - 1, mode="nearest")
+        typical = scipy.ndimage.uniform_filter(fine, 2 * every - 1, mode="nearest")
         nodes = np.array([low, typical, high], np.float32)[:, ::every, ::every].copy()
         return cls(
             nodes, every * heights.step, (float(heights.origin[0]), float(heights.origin[1]))

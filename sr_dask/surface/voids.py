@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import cv2
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from sr_dask.imaging.filters import reduce, smooth
 
@@ -44,5 +44,5 @@ def interior(known: np.ndarray) -> np.ndarray:
     radius = int(GAP_SHARE * min(rows, columns) / 2) + 1
     square, padded = np.ones((2 * radius + 1,) * 2, np.uint8), np.pad(known, radius + 1)
     closed = cv2.morphologyEx(padded.astype(np.uint8), cv2.MORPH_CLOSE, square)
-    whole = ndimage.binary_erosion(ndimage.binary_fill_holes(closed))
+    whole = scipy.ndimage.binary_erosion(scipy.ndimage.binary_fill_holes(closed))
     return whole[radius + 1 : -radius - 1, radius + 1 : -radius - 1]

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from affine import Affine
 from pyproj import CRS
 from pyproj.exceptions import CRSError
@@ -112,6 +111,8 @@ def frame_dates(variables: Mapping[str, Variable], dim: str, count: int) -> list
 
 
 def _dates(time: Variable, count: int) -> list[str]:
+    import xarray as xr  # slow to import, and most runs need none of it
+
     values = time.values().reshape(count)
     try:
         if "since" in str(time.attrs.get("units")):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
-from scipy.io import netcdf_file
+import scipy
 
 from sr_dask.archive.cubes.variables import Variable, guess_dims
 from sr_dask.archive.files.gdal import open_bytes
@@ -64,7 +64,7 @@ def netcdf_contents(place: Location) -> Iterator[Contents]:
 def _classic(place: Location, file: IO[bytes]) -> Contents:
     # SciPy warns on closing that arrays still map the file. The map goes when they do.
     warnings.filterwarnings("ignore", "Cannot close a netcdf_file", RuntimeWarning)
-    with netcdf_file(place.url if place.is_local else file, mmap=place.is_local) as whole:
+    with scipy.io.netcdf_file(place.url if place.is_local else file, mmap=place.is_local) as whole:
         variables = {
             name: _variable(own.data, own.dimensions, own._attributes)
             for name, own in whole.variables.items()

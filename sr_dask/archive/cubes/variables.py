@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import xarray as xr
 import zarr
 
 from sr_dask.errors import InputError
@@ -115,6 +114,8 @@ def held_variables(
     held: Any, source: str, *, one_frame: bool
 ) -> tuple[dict[str, Variable], dict[str, Any]]:
     """The same for a Dataset, a DataArray, or a NumPy, Dask or Zarr array."""
+    import xarray as xr  # slow to import, and most runs need none of it
+
     if isinstance(held, np.ma.MaskedArray):
         held = np.ma.filled(held.astype(np.result_type(held.dtype, np.float32)), np.nan)
     if isinstance(held, xr.DataArray):

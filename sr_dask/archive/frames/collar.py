@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from sr_dask.geometry.grid import Shape, Window
 from sr_dask.imaging.filters import erode
@@ -79,7 +79,9 @@ def find_collar(
         if cells.any():
             if rings:
                 reach = -(-RINGING_PX // step)
-                cells = ndimage.binary_dilation(cells, np.ones((3, 3)), reach, distance <= RINGING)
+                cells = scipy.ndimage.binary_dilation(
+                    cells, np.ones((3, 3)), reach, distance <= RINGING
+                )
             return Collar(value, RINGING * rings, cells, step, (within.x0, within.y0))
     return None
 
@@ -111,7 +113,7 @@ def _grown(region: np.ndarray, reach: int) -> np.ndarray:
 
 
 def _on_border(region: np.ndarray) -> np.ndarray:
-    labels, _ = ndimage.label(np.pad(region, 1, constant_values=True))
+    labels, _ = scipy.ndimage.label(np.pad(region, 1, constant_values=True))
     return (labels == labels[0, 0])[1:-1, 1:-1]
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from sr_dask.archive.frames.frame import Block, Found
 from sr_dask.archive.frames.notes import FILL_TAKEN
@@ -147,7 +147,7 @@ def _candidates(overview: np.ndarray) -> list[float]:
 
 def _ends_abruptly(filled: np.ndarray, brightness: np.ndarray) -> bool:
     """Darkness that was clipped to zero fades in, and is ragged. Fill is at most one of these."""
-    labels, _ = ndimage.label(np.pad(filled, 1, constant_values=True))
+    labels, _ = scipy.ndimage.label(np.pad(filled, 1, constant_values=True))
     outer = (labels == labels[0, 0])[1:-1, 1:-1]
     if outer.mean() < MIN_FILL_SHARE:
         return False

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from sr_dask.archive.files.control import by_rpc
 from sr_dask.archive.frames.frame import Frame
@@ -44,7 +44,7 @@ def with_one_place(frames: Sequence[Frame]) -> list[Frame]:
         return list(frames)
     sure = [f for k, f in enumerate(frames) if f.stated and not f.fault and k not in rivals]
     others = np.array([_corners(frame).mean(axis=0) for frame in sure]).reshape(-1, 3)
-    tree = KDTree(others[np.isfinite(others).all(axis=1)])
+    tree = scipy.spatial.KDTree(others[np.isfinite(others).all(axis=1)])
     return [_settled(f, tree, rivals[k]) if k in rivals else f for k, f in enumerate(frames)]
 
 
@@ -67,7 +67,7 @@ def _corners(frame: Frame) -> np.ndarray:
     return on_globe(project(frame.stated.matrix, frame.stated.window.outline(1)), frame.stated.crs)
 
 
-def _settled(frame: Frame, others: KDTree, bend: float) -> Frame:
+def _settled(frame: Frame, others: scipy.spatial.KDTree, bend: float) -> Frame:
     assert frame.rpc and frame.stated
     raw = by_rpc(frame, frame.rpc.offset[2])
     side = float(np.linalg.norm(np.ptp(_corners(raw), axis=0))) / 2**0.5

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.io import matlab
+import scipy
 
 from sr_dask.archive.cubes.layout import Cube, lay_out
 from sr_dask.archive.cubes.variables import Variable, guess_dims
@@ -54,7 +54,7 @@ class ArrayFile:
                 EOFError,
                 IndexError,
                 zlib.error,
-                matlab.MatReadError,
+                scipy.io.matlab.MatReadError,
             ) as error:
                 raise UnreadableError.of(self.place, error) from None
             source = str(self.place)
@@ -70,10 +70,14 @@ class ArrayFile:
         return array
 
     def _matlab(self, file: Any) -> np.ndarray:
-        if matlab.matfile_version(file)[0] < 2:
-            shapes = {name: shape for name, shape, kind in matlab.whosmat(file) if kind in _NUMBERS}
+        if scipy.io.matlab.matfile_version(file)[0] < 2:
+            shapes = {
+                name: shape
+                for name, shape, kind in scipy.io.matlab.whosmat(file)
+                if kind in _NUMBERS
+            }
             name = self._only_stack(shapes)
-            return matlab.loadmat(file, variable_names=[name])[name]
+            return scipy.io.matlab.loadmat(file, variable_names=[name])[name]
         import h5py
 
         with h5py.File(file, "r") as group:

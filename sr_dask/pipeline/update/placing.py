@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy
 import shapely
-from scipy.spatial import KDTree
 
 from sr_dask.archive.stack.store import Stack
 from sr_dask.cluster.runner import Cluster
@@ -166,7 +166,7 @@ def _corrected(
 ) -> dict[int, Placement]:
     """Moved as the nearest frames were from where they said to where they lie."""
     frames = list(fixed)
-    tree, corrected = KDTree([stated[k].footprint().mean(axis=0) for k in frames]), {}
+    tree, corrected = scipy.spatial.KDTree([stated[k].footprint().mean(axis=0) for k in frames]), {}
     for k, own in added.items():
         _, nearest = tree.query(
             own.footprint().mean(axis=0), range(1, min(NEAREST, len(frames)) + 1)

@@ -11,7 +11,7 @@ from itertools import chain
 
 import cv2
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from sr_dask.geometry.grid import Window
 from sr_dask.imaging.filters import enlarge, local_mean, mean_square, smooth
@@ -86,8 +86,10 @@ def sharpen(
 def _patches(wanted: np.ndarray, unit: float) -> Iterator[tuple[Window, np.ndarray]]:
     """Windows of cells, each with which of its cells are its own to solve."""
     square = np.ones((2 * round(MARGIN_PX * unit) + 1,) * 2, np.uint8)
-    labels, _ = ndimage.label(cv2.dilate(wanted.astype(np.uint8), square))
-    windows = [Window(x.start, y.start, x.stop, y.stop) for y, x in ndimage.find_objects(labels)]
+    labels, _ = scipy.ndimage.label(cv2.dilate(wanted.astype(np.uint8), square))
+    windows = [
+        Window(x.start, y.start, x.stop, y.stop) for y, x in scipy.ndimage.find_objects(labels)
+    ]
     if sum(np.prod(w.shape) + (PATCH_COST_PX * unit) ** 2 for w in windows) > wanted.size:
         windows, labels = [Window.around_pixels(labels > 0)], np.ones_like(labels)
     for n, window in enumerate(windows, 1):

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Window
@@ -154,4 +154,8 @@ def _extra_blur(sharp: np.ndarray, blurred: np.ndarray) -> float:
 
     if not inner.any():
         return 0.0
-    return float(minimize_scalar(misfit, bounds=(0, MOST_DEFOCUS_PX), options={"xatol": 0.005}).x)
+    return float(
+        scipy.optimize.minimize_scalar(
+            misfit, bounds=(0, MOST_DEFOCUS_PX), options={"xatol": 0.005}
+        ).x
+    )

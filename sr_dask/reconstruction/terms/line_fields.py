@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import expit, ndtri
+import scipy
 
 from sr_dask.reconstruction.terms.cliques import CliquePrior
 from sr_dask.reconstruction.terms.descent import Quadratic, minimise, total
@@ -55,7 +55,9 @@ def anneal(
         links = []
         for square, draw in zip(membrane.squares(image), draws[len(image) :], strict=True):
             saving = len(image) * membrane.weight * (square - threshold**2) / 2
-            uncut = draw[: square.shape[0], : square.shape[1]] > expit(saving / np.float32(heat))
+            uncut = draw[: square.shape[0], : square.shape[1]] > scipy.special.expit(
+                saving / np.float32(heat)
+            )
             links.append(uncut.astype(np.float32))
         terms = [data, membrane.given(links, image.shape)]
         # The step of the whole membrane: a pixel with all links cut must not fly off.
@@ -63,7 +65,7 @@ def anneal(
             total(terms),
             data.bound + 8 * membrane.weight / membrane.unit[:, None, None] ** 2,
         )
-        kick = np.sqrt(np.float32(2 * heat) / whole) * ndtri(draws[: len(image)])
+        kick = np.sqrt(np.float32(2 * heat) / whole) * scipy.special.ndtri(draws[: len(image)])
         image = image - cost.gradient(image) / whole + kick
     return minimise(image, terms, -(-iterations // 3))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from sr_dask.geometry.transforms import fit, from_opencv, jacobian, project
 from sr_dask.imaging.filters import band_pass, erode, smooth
@@ -64,8 +64,8 @@ def match(a: Features, b: Features, shape: tuple[int, ...]) -> np.ndarray | None
     if matrix is None:
         return None
     predicted, found = project(matrix, a.xy).astype(np.float32), b.xy.astype(np.float32)
-    near = KDTree(np.nan_to_num(predicted).clip(-1e6, 1e6)).sparse_distance_matrix(
-        KDTree(found), 5 * tolerance, output_type="ndarray"
+    near = scipy.spatial.KDTree(np.nan_to_num(predicted).clip(-1e6, 1e6)).sparse_distance_matrix(
+        scipy.spatial.KDTree(found), 5 * tolerance, output_type="ndarray"
     )
     nearby = np.zeros_like(likeness)
     nearby[near["i"], near["j"]] = likeness[near["i"], near["j"]]

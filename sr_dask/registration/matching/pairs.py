@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import cv2
 import numpy as np
+import scipy
 import shapely
-from scipy.spatial import KDTree
 
 Pair = tuple[int, int]
 
@@ -89,7 +89,7 @@ def by_position(positions: Mapping[int, np.ndarray]) -> list[Pair]:
     frames, xy = list(positions), np.array(list(positions.values()))
     if len(frames) < 2:
         return []
-    _, nearest = KDTree(xy).query(xy, min(GPS_NEIGHBOURS + 1, len(frames)))
+    _, nearest = scipy.spatial.KDTree(xy).query(xy, min(GPS_NEIGHBOURS + 1, len(frames)))
     return _ordered((k, frames[n]) for k, row in zip(frames, nearest, strict=True) for n in row)
 
 

@@ -15,6 +15,11 @@ def test_sharp_frames_earn_a_finer_grid(run, tmp_path):
     assert frames.gain(result) > 2
 
 
+def test_frames_with_a_little_aliasing_earn_a_little(run, tmp_path):
+    paths = burst(8, (56, 56), optics=0.6).write(tmp_path)
+    assert run(paths, scale="auto", **pinned(paths)).image.shape == (1, 84, 84)
+
+
 def test_soft_frames_stay_at_their_size_as_the_warning_offers(run, tmp_path):
     paths = burst(6, (56, 56), optics=1.5).write(tmp_path)
     (warning,) = run(paths, **pinned(paths)).summary["warnings"]

@@ -91,7 +91,7 @@ def _residual(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A view's residual without its smooth offset, its prediction, and where those hold."""
     blur = tile.blurs[view.blur]
-    xy, predicted, weight = compare(view, blur.apply(image), blur.radius + 2)
+    xy, predicted, weight = compare(view, blur.apply(image), blur.margin)
     valid = ((weight > 0) & look_up(judged, xy)).astype(np.float32)
     residual = view.pixels - predicted
     return residual - local_mean(residual, valid, HIGH_PASS_PX), predicted, valid

@@ -33,6 +33,11 @@ class Blur:
         return len(self.taps) // 2
 
     @property
+    def margin(self) -> int:
+        """How far a sample of the blurred image reaches into the sharp one."""
+        return self.radius + 2
+
+    @property
     def variance(self) -> float:
         """Along an axis, in px². A filter that sharpens has a negative one."""
         profile = self.taps if self.taps.ndim == 1 else self.taps.sum(axis=0)

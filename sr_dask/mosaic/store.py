@@ -1,4 +1,4 @@
-"""The result store: a Zarr v3 group that xarray, rioxarray and GDAL place on the map.
+"""The result store: a Zarr v3 group that xarray and rioxarray place on the map.
 
 While a result is made, its arrays have chunks but no `zarr.json`, so no reader can take them for
 whole. Their metadata waits in `DRAFT`, from which tasks open them, until `publish`.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,8 +13,6 @@ from sr_dask.archive.stack.store import Stack
 from sr_dask.calibration import estimation, probes
 from sr_dask.cluster.runner import Cluster, batch_size
 from sr_dask.errors import InputError
-from sr_dask.geometry.grid import Window
-from sr_dask.geometry.maps import FrameMap
 from sr_dask.geometry.transforms import zoom
 from sr_dask.imaging.blur import Psf
 from sr_dask.reconstruction.methods.map import AGREEING_LENIENCY, MapMethod
@@ -24,15 +21,11 @@ from sr_dask.registration.alignment import Alignment
 from sr_dask.scene.first_model import first_model, first_models, optics_of
 from sr_dask.scene.index import Region, SceneIndex, index_scene
 from sr_dask.scene.loading import load_tile
+from sr_dask.scene.probing import covering, deepest
 from sr_dask.settings import Settings
 from sr_dask.settings.psf_file import read_psf
 from sr_dask.storage.location import Location
 
-PROBES = 3
-PROBE_PX = 88  # frame px
-FRAME_PROBE_PX = 64
-PROBE_FRAMES = 20  # the most that one probe fuses
-LEAST_DEPTH = 1.5  # frames under a probe. Even the reference tells nothing by itself
 NOISE_ROUNDS = 3
 NOISE_SETTLED = 1.25
 PROBE_ITERATIONS = 15
@@ -128,7 +121,7 @@ def calibrate_added(
     for model in known.layers:
         own = plain = replace(model, frame_noise={}, frame_blur={}, strength=NOISE_PROBE_STRENGTH)
         if not model.is_flat:
-            found = probe("frames", _probe_frames, plain, partial(_covering, wanted=added))
+            found = probe("frames", _probe_frames, plain, partial(covering, wanted=added))
             apparent = first_model(alignment, model.bands).frame_noise
             own = estimation.with_frames(plain, found, apparent)
         noise = {k: v for k, v in own.frame_noise.items() if k in added and not settings.noise}
@@ -160,7 +153,7 @@ def _calibrate_layer(
             )
         model = model.with_noise(np.resize(settings.noise, count)[list(first.bands)])
     for n in range(NOISE_ROUNDS):
-        found, before = probe(f"noise {n + 1}", _probe_noise, model, _deepest), model
+        found, before = probe(f"noise {n + 1}", _probe_noise, model, deepest), model
         model = estimation.with_noise(model, found, None if settings.noise else first.noise)
         if given_psf is None:
             model = replace(model, psf=optics_of(probe.alignment, model))
@@ -172,17 +165,17 @@ def _calibrate_layer(
             break
     cautious = partial(estimation.cautious, blur_is_given=given_psf is not None)
     if len(probe.alignment.placed) > 2:
-        found = probe("frames", _probe_frames, cautious(model), _covering)
+        found = probe("frames", _probe_frames, cautious(model), covering)
         model = estimation.with_frames(model, found, first.frame_noise)
         model = replace(model, frame_noise={} if settings.noise else model.frame_noise)
         if estimation.is_uneven(model):  # what blur and noise explain is no disagreement
-            found = probe("scatter", _probe_noise, model, _deepest)
+            found = probe("scatter", _probe_noise, model, deepest)
             model = estimation.with_scatter_if_explained(model, found)
     model = cautious(model)
     model = replace(model, strength=settings.strength or UNTESTED_STRENGTH)
     # Past a cutoff both halves would keep their start, and so seem to agree.
     uncut = replace(model, psf=replace(model.psf, cutoff=None))
-    halves = [found for found in probe("prior", _probe_halves, uncut, _deepest) if found]
+    halves = [found for found in probe("prior", _probe_halves, uncut, deepest) if found]
     if halves and settings.strength is None:
         model = replace(model, strength=estimation.best_strength(halves, model))
     return model, halves
@@ -216,87 +209,6 @@ def _warnings(
         cause = "The frames are too few, too blurred or too unlike. Add frames"
     warning = f"The result holds no finer detail than one frame. {cause}, or use --scale auto."
     return (warning,) * (settings.scale > 1)
-
-
-def _spots(index: SceneIndex, frames: Sequence[int], size: int) -> list[tuple[int, Window]]:
-    """Windows of `size` layer pixels around the textured spots of those of the index's frames."""
-    half, windows = int(size * index.scene.pixel_size / 2), []
-    for n in frames:
-        frame = index.frames[n]
-        to_grid = FrameMap(frame.to_grid.placement, frame.to_grid.pin, frame.to_grid.canvas_to_grid)
-        shape = np.array(frame.frame.shape[::-1])
-        inset = np.minimum(half / to_grid.pixel_size(), shape / 2)
-        spots = to_grid.forward(np.clip(frame.placed.statistics.spots, inset, shape - inset))
-        # The reference's spots lie exactly on pixel edges. Rounding must not choose the side.
-        corners = np.floor(spots + 0.01).astype(int).tolist()
-        windows += [(n, Window(x, y, x, y).padded(half)) for x, y in corners]
-    return windows
-
-
-def _shared(a: Window, b: Window) -> float:
-    """The share of `a` that lies in `b`."""
-    return math.prod((a & b).shape) / math.prod(a.shape)
-
-
-def _deepest(index: SceneIndex) -> list[Region]:
-    """A few separate windows that many frames see, each with its clearest frames."""
-    count, reference = len(index.frames), index.scene.reference
-    sampled = set(np.linspace(0, count - 1, 12).astype(int).tolist())
-    windows = [index.in_cells(window) for _, window in _spots(index, sorted(sampled), PROBE_PX)]
-
-    def depth(window: Window) -> float:
-        return sum(_shared(window, frame.extent) for frame in index.under(window))
-
-    if sum(depth(window) > LEAST_DEPTH for window in windows) < PROBES:
-        windows += _overlaps(index, sorted(sampled))
-
-    def worth(window: Window) -> float:
-        pinned = reference is not None and _shared(window, reference.extent) > 0.9
-        return round(min(depth(window), PROBE_FRAMES)) + PROBE_FRAMES * (
-            pinned and depth(window) > LEAST_DEPTH
-        )
-
-    chosen: list[Window] = []
-    for window in sorted(windows, key=worth, reverse=True):
-        if len(chosen) < PROBES and all(_shared(window, other) < 0.3 for other in chosen):
-            chosen.append(window)
-    return [_with_clearest(index.region(window, 0)) for window in chosen]
-
-
-def _overlaps(index: SceneIndex, frames: Sequence[int]) -> list[Window]:
-    """A window in the middle of what each of those frames shares with each other frame."""
-    half, windows = int(PROBE_PX * index.scene.pixel_size / 2), []
-    for frame in (index.frames[n] for n in frames):
-        for other in index.under(frame.extent):
-            both = frame.extent & other.extent
-            if other.index > frame.index and not both.is_empty:
-                x, y = (both.x0 + both.x1) // 2, (both.y0 + both.y1) // 2
-                windows.append(index.in_cells(Window(x, y, x, y).padded(half)))
-    return windows
-
-
-def _with_clearest(region: Region) -> Region:
-    clearest = sorted(
-        region.frames,
-        key=lambda f: (
-            -round(_shared(region.window, f.extent) * f.placed.statistics.usable_share, 1)
-        ),
-    )
-    return replace(region, frames=tuple(sorted(clearest[:PROBE_FRAMES], key=lambda f: f.index)))
-
-
-def _covering(index: SceneIndex, wanted: Collection[int] | None = None) -> list[Region]:
-    """Windows such that each frame, or each that is `wanted`, has one, shared where they can be."""
-    regions, covered = [], set()
-    for n, frame in enumerate(index.frames):
-        is_wanted = wanted is None or frame.index in wanted
-        if frame.index in covered or frame.placed.links < 2 or not is_wanted:
-            continue
-        region = index.region(_spots(index, [n], FRAME_PROBE_PX)[-1][1], 0)
-        frames = tuple(f for f in region.frames if _shared(region.window, f.extent) > 0.5)
-        covered |= {f.index for f in frames}
-        regions += [replace(region, frames=frames)] * (len(frames) > 2)
-    return regions
 
 
 def _probe_noise(job: _ProbeJob) -> probes.NoiseProbe:

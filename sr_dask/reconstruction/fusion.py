@@ -142,7 +142,7 @@ def fuse(tile: Tile, image: np.ndarray, loss: Loss) -> DataTerm:
         if k not in accumulators:
             accumulators[k] = Accumulator(len(image), tile.shape, tile.pixel_size**2)
             blurred[k] = blur.apply(image)
-        xy, predicted, weight = compare(view, blurred[k], blur.radius + 2)
+        xy, predicted, weight = compare(view, blurred[k], blur.margin)
         residual, weight = loss(view, predicted, view.pixels - predicted, weight)
         accumulators[k].add(xy, weight, residual)
         misfit += float(np.vdot(residual * weight, residual))

@@ -239,6 +239,6 @@ def _predict(job: _FlowJob, xy: np.ndarray) -> np.ndarray:
         return np.full(xy.shape[1:], np.nan, np.float32)
     guide = array.read([], window)
     known, xy = np.isfinite(guide), xy - window.origin.astype(np.float32)[:, None, None]
-    filled = extend(guide[None], known, blur.radius + 2)
+    filled = extend(guide[None], known, blur.margin)
     predicted = sample(blur.apply(filled), xy) if job.plan.sharp else interpolate(filled, xy)
     return np.where(look_up(erode(known, 1), xy), predicted[0], np.float32("nan"))

@@ -121,7 +121,7 @@ def _compared(lasting: Lasting, views: Iterable[View]) -> tuple[np.ndarray, np.n
     """The `vote` on their residuals, and then on what the lasting ground predicts for them."""
 
     def compared(view: View) -> View:
-        margin = lasting.tile.blurs[view.blur].radius + 2
+        margin = lasting.tile.blurs[view.blur].margin
         _, predicted, weight = compare(view, lasting.blurred[view.blur], margin)
         pixels = np.concatenate([view.pixels - predicted, predicted])
         return replace(view, pixels=pixels, weight=weight)

@@ -76,7 +76,7 @@ class BackProjection:
         extremes = _Extremes(image.shape, faint) if self.trim else None
         for view in tile.views:
             xy, psf = view.positions(), tile.blurs[view.blur]
-            weight = view.weight * inside(xy, tile.shape, psf.radius + 2)
+            weight = view.weight * inside(xy, tile.shape, psf.margin)
             errors = (view.pixels - sample(blurred[view.blur], xy)) * weight
             kernel = self._spreading(psf)
             errors = FrameOperator(kernel, xy, tile.shape).adjoint(errors)

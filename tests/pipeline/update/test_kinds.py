@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -16,15 +17,17 @@ from sr_dask.evaluation.simulation import write_frame
 from tests import scenes
 from tests.archive.items import item
 from tests.archives import Archive, changed, layers
+from tests.landscapes import aerial_views, landscape, satellite_views, write_control
 from tests.released import make_stores
 
 RELEASED = Path(make_stores.__file__).with_name("format1")
+REACH = 32  # frame px beyond a frame, within which an update may change a date
 QUICK = {"method": "average", "noise": 1.5, "blur": 0.35, "strength": 1, "update": True}
 
 
-@pytest.fixture(scope="module")
-def archive(tmp_path_factory):
-    return Archive(tmp_path_factory.mktemp("archive"), (110, 190))
+@pytest.fixture
+def archive(tmp_path):
+    return Archive(tmp_path / "archive", (110, 190))
 
 
 def counts(result):
@@ -55,11 +58,59 @@ def test_a_series_gains_and_loses_dates_and_the_others_keep_their_pixels(archive
     result = run(paths, **options)
     after = layers(tmp_path / "out.zarr")
     assert [day.day for day in after.indexes["time"]] == [1, 11, 21]
-    assert not changed(before, after.isel(time=[0, 2]))[..., 120:, :].any()
+    assert not changed(before, after.isel(time=[0, 2]))[..., 2 * (32 + REACH) :, :].any()
     assert result.age[1, 30, 30] == 0 and result.age[1, 150, 150] == 10
     far = after.image[..., 130:170, 130:170]
     assert abs(far[1] - far[0]).mean() < abs(far[1] - far[2]).mean() / 2
     assert run(paths[1:], **options).summary["dates"] == [str(date(2024, 5, d)) for d in (11, 21)]
+
+
+def test_a_date_that_others_stood_in_for_gets_its_own_frame(archive, run):
+    paths = [archive.take(day, 10, 10, 64) for day in ("20240501", "20240521", "20240510")]
+    options = {"as_of": "2024-05-10", "noise": 1.5, "strength": 1}
+    assert run(paths[:2], **options).age.min() == 9
+    result = run(paths, update=True, **options)
+    whole = run(paths, "whole.zarr", **options)
+    assert result.age[8:-8, 8:-8].max() == 0
+    box = (16, 16, 68, 68)
+    assert archive.psnr(result, box) > archive.psnr(whole, box) - 0.1
+
+
+def test_new_photographs_follow_the_control_of_the_old_until_that_changes(run, tmp_path):
+    flight = aerial_views(tmp_path / "in", landscape(170), 104)
+    first = replace(flight, paths=flight.paths[:3], cameras=flight.cameras[:3])
+    options = QUICK | {"gcps": write_control(tmp_path / "gcp_list.txt", first)}
+    run(first.paths, local_motion=False, **options)
+    result = run(flight.paths, local_motion=False, **options)
+    assert counts(result) == [1, 0, 0]
+    assert np.sqrt(np.mean(np.square(flight.misplacement(result)))) < 0.3
+    write_control(options["gcps"], flight)
+    with pytest.raises(InputError, match="--overwrite"):
+        run(flight.paths, local_motion=False, **options)
+
+
+def test_a_result_with_relief_is_refused(run, tmp_path):
+    views = satellite_views(tmp_path / "in", landscape(48), 3)
+    options = QUICK | {"dem": views.land.write_dem(tmp_path / "dem.tif")}
+    run(views.paths[:2], **options)
+    with pytest.raises(InputError, match=r"relief is corrected.*--overwrite"):
+        run(views.paths, **options)
+
+
+def test_a_changed_reference_and_deeper_frames_are_refused(archive, run):
+    def take(name, dtype="uint8", factor=1):
+        frame = (archive.expose(name, 20, 20, 48).clip(1, 254) * factor).astype(dtype)
+        place = {"transform": scenes.stated_at(20, 20), "crs": scenes.CRS}
+        return write_frame(archive.folder / f"{name}.tif", frame, **place)
+
+    paths = [take("a"), take("b")]
+    options = QUICK | {"reference": paths[0]}
+    run(paths, **options)
+    with pytest.raises(InputError, match=r"more than the 8 bits.*--overwrite"):
+        run([*paths, take("deep", "uint16", 257)], **options)
+    take("a")
+    with pytest.raises(InputError, match=r"reference .*a\.tif has changed.*--overwrite"):
+        run(paths, **options)
 
 
 def test_a_search_that_finds_more_reads_only_the_new_item_within_the_area(archive, run, server):

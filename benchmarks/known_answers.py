@@ -85,25 +85,28 @@ def gain(case: Any, output: Path, client: Client, **options: Any) -> float:
     return case.gain(solve(case, output, client, **options).image[0].values)
 
 
+def in_process(threads: int) -> Client:
+    """The client of a cluster of threads in this process."""
+    return Client(
+        processes=False,
+        n_workers=1,
+        threads_per_worker=threads,
+        host="127.0.0.1",
+        protocol="tcp://",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        silence_logs=logging.ERROR,
+        set_as_default=False,
+    )
+
+
 @contextmanager
 def bench(description: str | None) -> Iterator[tuple[Client, Path]]:
-    """A cluster of threads in this process, and a scratch folder."""
+    """A cluster in this process, and a scratch folder."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--threads", type=int, default=2)
-    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
-    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        TemporaryDirectory(prefix="sr-dask-bench-") as scratch,
-        Client(
-            processes=False,
-            n_workers=1,
-            threads_per_worker=parser.parse_args().threads,
-            scheduler_kwargs=scheduler,
-            silence_logs=logging.ERROR,
-            set_as_default=False,
-            **loopback,
-        ) as client,
-    ):
+    threads = parser.parse_args().threads
+    with TemporaryDirectory(prefix="sr-dask-bench-") as scratch, in_process(threads) as client:
         yield client, Path(scratch)
 
 

@@ -8,14 +8,14 @@ All runs are in this process, on one thread, after small ones have compiled the 
 from __future__ import annotations
 
 import argparse
-import logging
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from distributed import Client, LocalCluster
+from distributed import Client
+from known_answers import in_process
 from scipy import ndimage
 from stopwatch import hardware
 
@@ -67,17 +67,7 @@ def main() -> int:
     parser.add_argument("--size", type=int, default=384, help="a view's side in pixels")
     parser.add_argument("--views", type=int, default=12)
     arguments = parser.parse_args()
-    cluster = LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
-        processes=False,
-        host="127.0.0.1",
-        protocol="tcp://",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        silence_logs=logging.ERROR,
-    )
-    with cluster, Client(cluster) as client, tempfile.TemporaryDirectory() as scratch:
+    with in_process(1) as client, tempfile.TemporaryDirectory() as scratch:
         measure(Path(scratch) / "warm", WARM_UP_PX, 4, client)
         times = measure(Path(scratch) / "timed", arguments.size, arguments.views, client)
     print(hardware())

@@ -3,6 +3,7 @@
 import datetime
 import ipaddress
 import itertools
+import shutil
 import signal
 import threading
 
@@ -78,6 +79,7 @@ def test_client_killed_in_each_stage_and_then_a_worker(job, tmp_path):
         kill_in_each_stage(farm, job, tmp_path / "out.zarr", STAGES)
 
 
+@pytest.mark.slow
 def test_the_same_through_object_storage_that_fails_some_requests(job, tmp_path, monkeypatch):
     s3fs, moto = pytest.importorskip("s3fs"), pytest.importorskip("moto.server")
     serving = pytest.importorskip("werkzeug.serving")
@@ -109,6 +111,29 @@ def test_the_same_through_object_storage_that_fails_some_requests(job, tmp_path,
     assert len(refused) > 5
 
 
+@pytest.mark.slow
+def test_an_update_killed_in_each_stage_leaves_the_old_result_and_resumes(job, client, tmp_path):
+    paths, output = sorted(job[0].iterdir()), tmp_path / "out.zarr"
+    options = {"client": client, "tile": TILE, "quiet": True}
+    before = sr_dask.run(paths[:4], output, **options).image.values
+    twin = shutil.copytree(output, tmp_path / "calm.zarr")
+    calm = sr_dask.run(job[0], twin, update=True, **options).image.values
+    with Farm(tmp_path) as farm:
+        farm.scheduler()
+        farm.gated_worker()
+        command = ("run", job[0], "-o", output, "--tile", TILE, "--scheduler", farm.file)
+        for ledger in (STAGES[0], STAGES[1], STAGES[-1]):
+            old = {marker.url for marker in markers(output, ledger)}
+            farm.hold_after(f"{ledger}/*")
+            process = farm.command(*command, "--update")
+            wait_until(lambda n=ledger, old=old: {m.url for m in markers(output, n)} - old, process)
+            process.kill()
+            process.wait()
+            np.testing.assert_array_equal(sr_dask.open_result(output).image.values, before)
+        farm.hold_after(None)
+        assert_finishes(farm.command(*command, "--update"), (job[0], calm), output)
+
+
 def certificate(path):
     """A self-signed certificate and its key in one file."""
     x509 = pytest.importorskip("cryptography.x509")
@@ -128,6 +153,7 @@ def certificate(path):
     return str(path)
 
 
+@pytest.mark.slow
 def test_a_killed_scheduler_is_named_and_the_job_resumes_over_tls(job, tmp_path):
     output, pem = tmp_path / "out.zarr", certificate(tmp_path / "tls.pem")
     roles = ("CA_FILE", "SCHEDULER__CERT", "WORKER__CERT", "CLIENT__CERT")

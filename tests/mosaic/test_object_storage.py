@@ -6,6 +6,8 @@ import sr_dask
 from tests.archives import Archive
 from tests.scenes import burst
 
+pytestmark = pytest.mark.slow
+
 SECRET = "not-a-real-secret-key"
 
 

@@ -145,6 +145,7 @@ def test_a_bright_roof_outvotes_the_few_frames_that_have_it_in_shadow(solve):
     assert solve(burst, reference="mean").image.values[0, 62:70, 62:70].min() > 700
 
 
+@pytest.mark.slow
 def test_changed_ground_does_not_turn_into_stripes(data, run):
     image = run(data / "sentinel2-series", bands=["B4"], dates="2018/2019").image.values[0]
     finest, steps = (np.nanstd(np.diff(image[8:-8, 8:-8], n, axis=1)) for n in (6, 1))

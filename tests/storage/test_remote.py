@@ -68,6 +68,7 @@ def test_run_from_and_to_s3_equals_a_local_one_and_leaks_no_secret(
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_every_kind_of_input_reads_from_s3(s3, tmp_path):
     frames, folder = noise(3, 3, 16, 16), tmp_path / "kinds"
     for k, frame in enumerate(frames):

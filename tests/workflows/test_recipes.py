@@ -32,6 +32,7 @@ def recipe(client, monkeypatch, tmp_path):
     return recipe
 
 
+@pytest.mark.slow
 def test_sentinel2_recipe_gives_six_bands_at_5_m_with_each_dates_ndvi(data, recipe, capsys):
     image = recipe("sentinel2_series.py", data / "sentinel2-series", config='dates = "2018-08"')
     assert list(image.long_name) == ["B2", "B3", "B4", "B8A", "B11", "B12"]
@@ -51,6 +52,7 @@ def test_landsat_recipe_fuses_no_fill(data, recipe):
     assert 0.5 < np.isfinite(image.values).mean() < 0.75
 
 
+@pytest.mark.slow
 def test_scenes_that_contradict_each_other_warn_of_false_patterns(data, recipe, capsys):
     recipe("landsat8.py", data / "landsat8")
     assert "fine patterns in it may be false" in capsys.readouterr().out

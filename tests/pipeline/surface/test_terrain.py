@@ -51,6 +51,7 @@ def photographs(tmp_path_factory):
     return aerial_views(tmp_path_factory.mktemp("photographs"), landscape(170), 104)
 
 
+@pytest.mark.slow
 def test_relief_costs_under_a_decibel_and_leaves_no_seam(town, run, tmp_path):
     def gain(views, name):
         options = {"dem": views.land.write_dem(tmp_path / f"{name}.tif"), **views.grid}

@@ -38,6 +38,7 @@ def frames_for(options, shape=(24, 72), count=5):
 
 
 @pytest.mark.parametrize("options", CHOICES, ids=lambda o: "-".join(map(str, o.values())))
+@pytest.mark.slow
 def test_the_image_depends_on_neither_tile_size_nor_bit_depth(run, tmp_path, options):
     made = frames_for(options)
     paths = made.write(tmp_path / "bytes")

@@ -9,6 +9,8 @@ import pytest
 
 from tests.scenes import ground
 
+pytestmark = pytest.mark.slow
+
 SCRIPTS = Path(__file__).resolve().parents[3] / "workflows" / "papers"
 
 

@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import zarr
 from scipy import ndimage
 
 from sr_dask.api import open_result, run
@@ -85,8 +86,9 @@ def demo(folder: str | os.PathLike[str] = "demo", *, client: Client | None = Non
 
 
 def _on_ground(output: Path) -> np.ndarray:
-    """The ground has the result's pixel size, so map coordinates pair their pixels."""
-    x = GROUND_TO_MAP.c + PIXEL_M * (np.arange(SHAPE[1]) + 0.5)
-    y = GROUND_TO_MAP.f - PIXEL_M * (np.arange(SHAPE[0]) + 0.5)
-    image = open_result(output).image.compute()
-    return image.reindex(x=x, y=y, method="nearest", tolerance=PIXEL_M / 100).values
+    """The ground has the result's pixel size and lattice. It is NaN where the result ends."""
+    image, ground = np.asarray(zarr.open_array(output / "image")), Window.of(SHAPE)
+    x, y = (round(along) for along in ~GROUND_TO_MAP * open_result(output).transform * (0, 0))
+    own, laid = Window.of(image.shape).moved(x, y), np.full((len(image), *SHAPE), np.nan, "f4")
+    (own & ground).take(laid)[:] = (own & ground).within(own).take(image)
+    return laid

@@ -209,9 +209,10 @@ def align_patch(
     top, left = y + int(dy), x + int(dx)
     both = usable[y : y + size, x : x + size] & usable[top : top + size, left : left + size]
     mask = both.astype(np.float64)
-    template = _shifted(first, x, y, size) * mask
-    gx = (_shifted(first, x + 0.5, y, size) - _shifted(first, x - 0.5, y, size)) * mask
-    gy = (_shifted(first, x, y + 0.5, size) - _shifted(first, x, y - 0.5, size)) * mask
+    u, v = float(x), float(y)  # or each mix with integers would be compiled apart
+    template = _shifted(first, u, v, size) * mask
+    gx = (_shifted(first, u + 0.5, v, size) - _shifted(first, u - 0.5, v, size)) * mask
+    gy = (_shifted(first, u, v + 0.5, size) - _shifted(first, u, v - 0.5, size)) * mask
     energy, xx, xy, yy = _dot(template, template), _dot(gx, gx), _dot(gx, gy), _dot(gy, gy)
     if energy < 1e-9 or xx + yy < 1e-10:
         return failed

@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
-import itertools
-import queue
 import re
 import time
-import uuid
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from types import GenericAlias
 from typing import Any, Protocol, Self, TypeVar, get_type_hints, runtime_checkable
 
-from distributed import Client, Future, KilledWorker
+from distributed import Client
 
 from sr_dask.cluster.access import Guard, UnreachedError
 from sr_dask.cluster.compiling import telling_of_compiling
 from sr_dask.cluster.connection import connected
+from sr_dask.cluster.flight import LOOK_EVERY_S, SCHEDULER_LOST, Flight, outcome_of
 from sr_dask.cluster.progress import Progress
 from sr_dask.cluster.tasks import Errand, Failure, Probe, as_task
 from sr_dask.errors import InputError, SrDaskError
 from sr_dask.settings import Settings
 from sr_dask.storage.location import Location, for_each
 from sr_dask.storage.retrying import DiskFullError
-from sr_dask.storage.text import cause_of, some_of
+from sr_dask.storage.text import some_of
 
 Item = TypeVar("Item")
 Record = TypeVar("Record")
@@ -33,14 +30,9 @@ TASKS_PER_THREAD = 3  # in flight: enough to hide the round trip to the client
 LEAST_IN_FLIGHT = 4  # so that an autoscaler sees work while there is no worker
 MOST_TOGETHER = 64  # items of a task that the cluster sizes. All are redone if its worker dies
 THREADS_PER_ITEM = 8  # a large cluster's last tasks keep an item for each so many of its threads
-LOOK_EVERY_S = 1.0  # at how many workers there are
-SETTLE_S = 30  # the longest wait for the other tasks in flight after one has failed
 PROBE_S = 20  # the longest wait for busy workers to say whether they reach the output
 MOST_FAILURES_NAMED = 5
 HOPELESS_FAILURES = 50  # in a row: the fault is not in the tiles
-SCHEDULER_LOST = (
-    "The Dask scheduler is gone. Start it and run the same command again: finished work is kept."
-)
 
 
 def batch_size(items: int) -> int:
@@ -149,11 +141,15 @@ class Cluster:
         def next_size(left: int) -> int:
             return 1 if batch else together(left, len(waiting), self._threads)
 
+        def guarded_slots() -> int:
+            self.guard()
+            return self.slots()
+
         failed: dict[int, Failure] = {}
         if waiting:
             if not self._has_worked:
                 self._probe_workers()
-            flight, in_a_row = _Flight(self, task.__name__.strip("_")), 0
+            flight, in_a_row = Flight(self.client, task.__name__.strip("_"), guarded_slots), 0
             with (
                 self.progress.step(label, len(items), sum(map(len, done.values()))) as advance,
                 flight,
@@ -188,7 +184,7 @@ class Cluster:
             for probe in probes:
                 while not probe.done() and time.monotonic() < deadline:
                     time.sleep(0.005)
-                if probe.done() and (outcome := _outcome(probe)):
+                if probe.done() and (outcome := outcome_of(probe)):
                     self._refuse_if_unreached(outcome)
         finally:
             for probe in probes:
@@ -214,80 +210,8 @@ class Cluster:
         return max(TASKS_PER_THREAD * self._threads, LEAST_IN_FLIGHT)
 
 
-class _Flight:
-    """A bounded number of tasks on the cluster. None outlives the `with` block."""
-
-    def __init__(self, cluster: Cluster, prefix: str) -> None:
-        self._cluster, self._key = cluster, f"{prefix}-{uuid.uuid4().hex}"
-        self._flying: dict[int, Future] = {}
-        self._landed: queue.SimpleQueue[int] = queue.SimpleQueue()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        if isinstance(error, InputError):
-            # Cancelling cannot stop a running task, which would write behind the clean-up.
-            deadline = time.monotonic() + SETTLE_S
-            for future in self._flying.values():
-                with suppress(Exception):
-                    future.result(timeout=max(deadline - time.monotonic(), 0.01))
-        for future in self._flying.values():
-            future.release()
-
-    def run(
-        self,
-        starts: Sequence[int],
-        errand: Callable[[Sequence[int]], Errand],
-        next_size: Callable[[int], int],
-    ) -> Iterator[tuple[int, Any]]:
-        """Each start with its records or its `Failure`, as they finish."""
-        client, waiting, numbers = self._cluster.client, deque(starts), itertools.count()
-        alone: deque[int] = deque()
-        sent: dict[int, list[int]] = {}
-        while waiting or alone or self._flying:
-            self._cluster.guard()
-            slots = self._cluster.slots()
-            while (waiting or alone) and len(self._flying) < slots:
-                source, size = (alone, 1) if alone else (waiting, next_size(len(waiting)))
-                n = next(numbers)
-                sent[n] = [source.popleft() for _ in range(size)[: len(source)]]
-                self._flying[n] = client.submit(*as_task(errand(sent[n])), key=(self._key, n))
-                self._flying[n].add_done_callback(lambda future: self._landed.put(future.key[1]))
-            try:
-                n = self._landed.get(timeout=LOOK_EVERY_S)
-            except queue.Empty:
-                continue
-            own, outcomes = sent.pop(n), _outcome(self._flying.pop(n))
-            if not isinstance(outcomes, Failure):
-                waiting.extendleft(reversed(own[len(outcomes) :]))
-                yield from zip(own, outcomes, strict=False)
-            elif len(own) > 1:  # to find the one that kills its workers
-                alone += own
-            else:
-                yield own[0], outcomes
-
-
 def _part(items: Sequence[Any], indices: Sequence[int]) -> Sequence[Any]:
     return items.part(indices) if isinstance(items, Divisible) else [items[i] for i in indices]
-
-
-def _outcome(future: Future) -> Any:
-    try:
-        outcome = future.result()
-    except KilledWorker:
-        message = "Each worker that ran it died, perhaps out of memory. Try a smaller --tile"
-        return Failure(SrDaskError, message)
-    except Exception as error:
-        lost = future.cancelled() or isinstance(error, OSError)
-        raise SrDaskError(
-            SCHEDULER_LOST if lost else f"A worker failed: {cause_of(error)}."
-        ) from error
-    finally:
-        future.release()
-    if isinstance(outcome, str):
-        raise SrDaskError(outcome)
-    return outcome
 
 
 def _recorded(

@@ -3,7 +3,7 @@
 import pytest
 
 from sr_dask import SrDaskError
-from sr_dask.cluster import runner
+from sr_dask.cluster import flight
 from sr_dask.cluster.access import Witness
 from sr_dask.cluster.progress import Progress
 from sr_dask.cluster.runner import Cluster, together
@@ -51,11 +51,11 @@ def test_an_item_that_fails_costs_the_others_of_its_task_nothing(client, tmp_pat
 
 
 def test_of_a_task_that_kills_its_workers_only_the_guilty_item_fails(client, tmp_path, monkeypatch):
-    def deadly(future, outcome=runner._outcome):
+    def deadly(future, outcome=flight.outcome_of):
         found = outcome(future)
         return Failure(SrDaskError, "Each worker died") if [-12] in found else found
 
-    monkeypatch.setattr(runner, "_outcome", deadly)
+    monkeypatch.setattr(flight, "outcome_of", deadly)
     cluster = Cluster(Settings(), client, Progress(quiet=True))
     with pytest.raises(SrDaskError, match=r"1 of 40 failed.*Failed: 2\. Cause: Each worker died"):
         cluster.map("negate", negated, range(10, 50), Location.of(tmp_path), batch=None, name=str)

@@ -17,11 +17,11 @@ from sr_dask.geometry.transforms import MODEL_SIZES, fit
 from sr_dask.pipeline.register import matching
 from sr_dask.pipeline.register.stage import UNMATCHED, camera_numbers
 from sr_dask.pipeline.update.earlier import Earlier
+from sr_dask.registration.adjustment.beside import place_beside
 from sr_dask.registration.adjustment.network import (
     RICHER_WORTH,
     Network,
     choose_model,
-    place_beside,
 )
 from sr_dask.registration.matching import pairs
 from sr_dask.registration.matching.links import Link

@@ -16,8 +16,9 @@ from sr_dask.pipeline.register.matching import describe_frames
 from sr_dask.pipeline.register.stage import camera_numbers, unplaced
 from sr_dask.pipeline.update.earlier import Earlier, check_is_flat
 from sr_dask.pipeline.update.placing import Placer
+from sr_dask.registration.adjustment.beside import brightness_beside
 from sr_dask.registration.adjustment.network import Network
-from sr_dask.registration.adjustment.photometry import Brightness, brightness_beside
+from sr_dask.registration.adjustment.photometry import Brightness
 from sr_dask.registration.alignment import Alignment, PlacedFrame, with_links
 from sr_dask.registration.matching.preview import Statistics
 from sr_dask.scene.canvas import check_reach

@@ -32,7 +32,7 @@ UNEXPLAINED = 1.5  # times their own uncertainty: tie errors above it call for m
 STATED_SHIFT_PX = 10.0  # how far georeferencing is expected to be off
 STATED_SHAPE = 0.01  # and how far turned or stretched, in frame radii
 CAMERA_SHAPE = 0.1  # how far a camera is expected to be from level and from the usual height
-FREE, FIXED = 1e3, 1e-8  # sigmas in frame radii
+FREE = 1e3  # the sigma, in frame radii, of a motion that only ties decide
 LENS_WORTH = 0.9  # a lens must bring the tie error below this share
 FALSE_LINK = 6.0  # times the median error, and over FALSE_LINK_PX
 FALSE_LINK_PX = 1.0
@@ -106,19 +106,19 @@ def with_enough_freedom(network: Network, place: Callable[[str], Network]) -> Ne
     return network
 
 
-def _stated_sigmas(placement: Placement) -> np.ndarray:
+def stated_sigmas(placement: Placement) -> np.ndarray:
     shift = STATED_SHIFT_PX * centring(placement.shape)[0, 0]
     return np.array([shift, shift] + [STATED_SHAPE] * 6)
 
 
 def place_stated(stated: Mapping[int, Placement], links: Sequence[Link], model: str) -> Network:
     """Correct georeferenced frames. One with no link stays where it says it is."""
-    sigmas = {k: _stated_sigmas(placement) for k, placement in stated.items()}
+    sigmas = {k: stated_sigmas(placement) for k, placement in stated.items()}
     expected = {k: placement.matrix for k, placement in stated.items()}
-    network = _adjusted(model, stated, links, expected, sigmas, {})
-    sound = _sound_links(network)
+    network = adjusted(model, stated, links, expected, sigmas, {})
+    sound = sound_links(network)
     if len(sound) < len(links):
-        network = _adjusted(model, network.placements, sound, expected, sigmas, {})
+        network = adjusted(model, network.placements, sound, expected, sigmas, {})
     return network
 
 
@@ -140,13 +140,13 @@ def place_loose(
         start = _chained(shapes, links, model, anchor)
         links = [link for link in links if link.a in start]
         expected, sigmas = _level_prior(start)
-        network = _adjusted(model, start, links, expected, sigmas, cameras)
-        sound = _sound_links(network)
+        network = adjusted(model, start, links, expected, sigmas, cameras)
+        sound = sound_links(network)
         if len(sound) == len(links):
             break
         links = sound
     if cameras:
-        plain = _adjusted(model, network.placements, links, expected, sigmas, {}, GENTLE_ITERATIONS)
+        plain = adjusted(model, network.placements, links, expected, sigmas, {}, GENTLE_ITERATIONS)
         bent = _bend(plain) > _bend(network) + CAMERA_SHAPE / 5
         if network.error_px > LENS_WORTH * plain.error_px and not bent:
             network = plain
@@ -157,76 +157,6 @@ def place_loose(
     )
     centre = np.array(first.shape[::-1]) / 2
     return moved(network, zoom(1, centre - project(upright, first.to_plane(centre))) @ upright)
-
-
-def place_beside(
-    fixed: Mapping[int, Placement],
-    added: Mapping[int, Placement],
-    links: Sequence[Link],
-    model: str,
-    cameras: Mapping[int, int] | None,
-) -> Network:
-    """Place the `added` frames against `fixed` ones, which do not move and are not in the answer.
-
-    Without `cameras`, they lie about where they say. Otherwise only links can place them; those in
-    `cameras` have their lenses fitted, and the others keep the lenses that they come with.
-    """
-    given = {**fixed, **added}
-    plain = {k: replace(own, lens=(0.0, 0.0)) for k, own in given.items()}
-    lenses = {k: replace(own, bend=None) for k, own in given.items()}
-    straight = {
-        (n.a, n.b): replace(
-            n.ties, a=lenses[n.a].straighten(n.ties.a), b=lenses[n.b].straighten(n.ties.b)
-        )
-        for n in links
-    }
-    while True:
-        used = [replace(n, ties=straight[n.a, n.b]) for n in links]
-        start = {k: plain[k] for n in used for k in (n.a, n.b) if k in fixed}
-        if cameras is None:
-            start |= {k: plain[k] for k in added}
-        else:
-            start = _grown(start, plain, used, model)
-        if not start:
-            return Network(model, {}, [], np.empty(0))
-        expected, sigmas = {k: own.matrix for k, own in start.items()}, {}
-        for k, own in start.items():
-            sigmas[k] = np.full(8, FIXED) if k in fixed else _stated_sigmas(own)
-            if cameras is not None and k not in fixed:
-                points = Window.of(own.shape).lattice(3)
-                expected[k] = fit("similarity", points, own.to_plane(points))
-                sigmas[k] = np.array([FREE] * 3 + [CAMERA_SHAPE] * 5)
-        used = [link for link in used if link.a in start and link.b in start]
-        fitted = cameras if cameras and MODEL_SIZES[model] >= 6 else {}
-        network = _adjusted(model, start, used, expected, sigmas, fitted)
-        sound = {(link.a, link.b) for link in _sound_links(network)}
-        links = [link for link in links if (link.a, link.b) in sound]
-        if len(links) == len(used):
-            break
-    placements = {
-        k: own if k in fitted else replace(own, lens=given[k].lens)
-        for k, own in network.placements.items()
-        if k not in fixed
-    }
-    return Network(model, placements, list(links), network.link_errors)
-
-
-def _grown(
-    placed: Mapping[int, Placement],
-    others: Mapping[int, Placement],
-    links: Sequence[Link],
-    model: str,
-) -> dict[int, Placement]:
-    """First placements for the frames that links lead to from `placed` ones, by the best links."""
-    grown, simple = dict(placed), model if MODEL_SIZES[model] < 6 else "similarity"
-    waiting = sorted(links, key=lambda link: -len(link.ties))
-    while found := next((n for n in waiting if (n.a in grown) != (n.b in grown)), None):
-        ends = [(found.a, found.ties.a), (found.b, found.ties.b)]
-        (k, source), (parent, target) = ends if found.b in grown else ends[::-1]
-        step = fit(supported(simple, source, [found.ties]), source, target)
-        grown[k] = replace(others[k], matrix=grown[parent].matrix @ step)
-        waiting = [n for n in waiting if not (n.a in grown and n.b in grown)]
-    return grown
 
 
 def _bend(network: Network) -> float:
@@ -273,7 +203,7 @@ def _level_prior(
     return expected, sigmas
 
 
-def _adjusted(
+def adjusted(
     model: str,
     start: Mapping[int, Placement],
     links: Sequence[Link],
@@ -293,7 +223,7 @@ def _adjusted(
     )
 
 
-def _sound_links(network: Network) -> list[Link]:
+def sound_links(network: Network) -> list[Link]:
     limit = max(FALSE_LINK * network.error_px, FALSE_LINK_PX)
     return [
         n for n, error in zip(network.links, network.link_errors, strict=True) if error <= limit

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -85,7 +85,7 @@ def adjust_brightness(
     haze = np.zeros((count, bands, 5))
     if links:
         pairs = np.array([link[:2] for link in links])
-        flat = [_devignetted(samples, terms[[a, b]]) for a, b, samples in links]
+        flat = [devignetted(samples, terms[[a, b]]) for a, b, samples in links]
         groups = _groups(pairs, count)
         for band in range(bands):
             gain[:, band] = _adjust_gains(pairs, flat, band, levels[:, band], groups)
@@ -103,49 +103,6 @@ def adjust_brightness(
         )
         for k in range(count)
     ]
-
-
-def brightness_beside(
-    links: Sequence[tuple[int, int, Samples]],
-    known: Mapping[int, Brightness],
-    levels: np.ndarray,
-    clearness: np.ndarray,
-    cameras: np.ndarray,
-    added: Sequence[int],
-) -> list[Brightness]:
-    """The same for the frames `added` to those of `known` brightness, which keep it.
-
-    The arrays have a row for each added frame. One that is in `known` too has its vignetting there,
-    and no camera. Once corrected, all the others act as one reference frame.
-    """
-    row, mosaic = {k: n for n, k in enumerate(added)}, len(added)
-    neutral = Brightness.neutral(levels.shape[1])
-    corrected = [
-        (
-            row.get(a, mosaic),
-            row.get(b, mosaic),
-            _corrected(samples, [known.get(k, neutral) for k in (a, b)]),
-        )
-        for a, b, samples in links
-    ]
-    levels = np.vstack([levels, levels[:1]])
-    found = adjust_brightness(
-        corrected, levels, np.append(clearness, 1), np.append(cameras, -1), mosaic
-    )
-    return [
-        replace(own, vignette=known[k].vignette) if k in known else own
-        for k, own in zip(added, found[:mosaic], strict=True)
-    ]
-
-
-def _corrected(samples: Samples, sides: Sequence[Brightness]) -> Samples:
-    flat = _devignetted(samples, np.array([side.vignette for side in sides]))
-    gain = np.array([side.gain for side in sides])[:, None]
-    offset = [
-        side.offset + haze_terms(place) @ (np.zeros((5, 1)) if side.haze is None else side.haze.T)
-        for side, place in zip(sides, samples.place, strict=True)
-    ]
-    return replace(flat, mean=flat.mean * gain + np.array(offset), contrast=flat.contrast * gain)
 
 
 def _groups(pairs: np.ndarray, count: int) -> list[np.ndarray]:
@@ -203,7 +160,7 @@ def _fit_vignette(links: Sequence[Samples]) -> np.ndarray:
     return terms
 
 
-def _devignetted(samples: Samples, terms: np.ndarray) -> Samples:
+def devignetted(samples: Samples, terms: np.ndarray) -> Samples:
     if not terms.any():
         return samples
     light = np.array([_falloff(*side) for side in zip(terms, samples.squared_radius, strict=True)])

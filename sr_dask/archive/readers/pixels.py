@@ -69,7 +69,7 @@ class RasterPixels:
         if collar and (covered := collar.covers(values, wide)).any():
             valid &= erode(~covered, rim)
             if self.fill.declared[0] is None:
-                note = f"undeclared fill of {collar.value} {FILL_TAKEN}"
+                note = f"undeclared fill of {collar.value} {FILL_TAKEN} (--nodata nan keeps it)"
         # A mask is exact, but the fill under it rings into the ground all the same.
         rim *= not file.driver.startswith("JP2")
         if alpha := alpha_band(file):

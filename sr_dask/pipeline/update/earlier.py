@@ -9,7 +9,7 @@ from sr_dask.errors import InputError
 from sr_dask.geometry.area import Area
 from sr_dask.mosaic.summary import Summary, load_summary
 from sr_dask.pipeline.area import stack_in_area
-from sr_dask.pipeline.workspace import REVISIONS, Workspace
+from sr_dask.pipeline.workspace import REVISIONS, WHOLE_STACK_METHODS, Workspace
 from sr_dask.reconstruction.model import Calibration
 from sr_dask.registration.alignment import Alignment
 from sr_dask.settings import Settings
@@ -17,7 +17,6 @@ from sr_dask.storage.location import Location
 from sr_dask.storage.stamps import Stamp
 
 FROM_NOTHING = "Pass --overwrite in place of --update."
-WHOLE_STACK_METHODS = ("cma", "dynamic", "mrf")  # in which every pixel depends on every frame
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ from sr_dask.pipeline.solve.tile import TileRecord
 from sr_dask.pipeline.update.earlier import Earlier
 from sr_dask.pipeline.update.recognise import Change
 from sr_dask.pipeline.update.tile import Before, Renewal, renew_tile
+from sr_dask.pipeline.update.zones import Zone
 from sr_dask.reconstruction.model import Calibration
 from sr_dask.registration.alignment import Alignment
 from sr_dask.storage.location import Location
@@ -52,7 +53,10 @@ def renew(
     before = _before(plan, earlier, workspace.output)
     draft = Draft(workspace.draft)
     draft.patch(list(_patchable(draft, plan, before)))
-    zones = [zone.within(plan.window) for zone in _zones(stack, plan, earlier, change)]
+    zones = [
+        Zone.around(own - plan.window.origin)
+        for own in _outlines(stack, alignment, plan, earlier, change)
+    ]
     jobs = _Jobs(plan, zones, before, workspace.draft, work / TILE_SIZE)
     renewed, kept = jobs.split()
     records = run.cluster.map(
@@ -102,68 +106,76 @@ def _patchable(draft: Draft, plan: Plan, before: Before) -> Iterator[str]:
         yield from paths
 
 
-def _zones(stack: Stack, plan: Plan, earlier: Earlier, change: Change) -> list[Window]:
+def _outlines(
+    stack: Stack, alignment: Alignment, plan: Plan, earlier: Earlier, change: Change
+) -> list[np.ndarray]:
     """On the scenes' grid, the ground of each frame that now adds something else to the mosaic."""
     calendar, touched = plan.calendar, set(change.added)
     if calendar and not calendar.is_series:
         is_other_moment = not calendar.has_dates and calendar.wanted[0] in touched
         if is_other_moment or tuple(map(str, calendar.dates)) != earlier.summary.dates:
-            return [plan.window]
+            return [plan.window.outline(1)]
     if calendar and calendar.has_dates and not stack.frames[0].stated:
         # Photographs of one day share its typical brightness.
         days = {stack.frames[k].date[:10] for k in touched}
         days |= {earlier.summary.frames[n].date[:10] for n in change.gone}
         touched |= {k for k in calendar.days if stack.frames[k].date[:10] in days}
-    zones = [frame.extent for frame in plan.layers[0].index.frames if frame.index in touched]
-    before = earlier.alignment
-    reach = EDGE_PX + math.ceil(before.fields.reach_px if before.fields else 0)
-    for placement in (before.placed[n].placement for n in change.gone):
-        to_grid = FrameMap(placement, before.pin, zoom(earlier.summary.scale))
-        zones.append(
-            Window.around(to_grid.forward(Window.of(placement.shape).padded(reach).outline()))
-        )
-    return zones
+    outlines = []
+    for own, frames in (
+        (alignment, touched & alignment.placed.keys()),
+        (earlier.alignment, change.gone),
+    ):
+        reach = EDGE_PX + math.ceil(own.fields.reach_px if own.fields else 0)
+        for placement in (own.placed[k].placement for k in frames):
+            to_grid = FrameMap(placement, own.pin, zoom(earlier.summary.scale))
+            outlines.append(to_grid.forward(Window.of(placement.shape).padded(reach).outline()))
+    return outlines
 
 
 class _Jobs(Sequence[Renewal]):
     """Made on demand, so that the client holds only those in flight."""
 
     def __init__(
-        self, plan: Plan, zones: Sequence[Window], before: Before, draft: Location, permit: Location
+        self, plan: Plan, zones: Sequence[Zone], before: Before, draft: Location, permit: Location
     ) -> None:
         self._plan, self._before, self._draft, self._permit = plan, before, draft, permit
         halo = max(layer.demands[0] for layer in plan.layers)
         self._fade = max(math.ceil(FADE * halo), 1)
         reach = math.ceil(FULL_REACH * halo) + self._fade
-        padded = {zone.padded(reach) for zone in zones}
-        self._zones = [zone for zone in padded if not (zone & plan.grid.window).is_empty]
-        self._tree = shapely.STRtree([shapely.Polygon(zone.outline(1)) for zone in self._zones])
+        self._zones = [zone.padded(reach) for zone in zones]
+        self._tree = shapely.STRtree([shapely.Polygon(zone.outline) for zone in self._zones])
         self.tiles, self._solves = plan.tiles, TileJobs.of(plan, draft, permit)
 
     def split(self) -> tuple[_Jobs, _Jobs]:
         """The tiles that need solving, and the others. A new date needs it in every tile."""
         whole, size = self._plan.grid.window, self._plan.tile_size
-        touched = {t & whole for z in self._zones for t in (z & whole).aligned(size).split(size)}
+        boxes = {
+            box.aligned(size) for z in self._zones if not (box := z.box_within(whole)).is_empty
+        }
+        near = {tile & whole for box in boxes for tile in box.split(size)}
+        touched = {tile for tile in near if self._over(tile)}
         touched |= set(self.tiles) if None in self._before.times else set()
         renewed, kept = copy(self), copy(self)
         renewed.tiles = sorted(touched, key=lambda tile: (tile.y0, tile.x0))
         kept.tiles = [tile for tile in self.tiles if tile not in touched]
         return renewed, kept
 
+    def _over(self, tile: Window) -> tuple[Zone, ...]:
+        near = (self._zones[m] for m in self._tree.query(shapely.Polygon(tile.outline(1))))
+        return tuple(zone for zone in near if not zone.box_within(tile).is_empty)
+
     def __len__(self) -> int:
         return len(self.tiles)
 
     def __getitem__(self, n: int) -> Renewal:  # type: ignore[override]
         tile, times = self.tiles[n], self._before.times
-        near = (self._zones[m] for m in self._tree.query(shapely.Polygon(tile.outline(1))))
-        zones = tuple(zone for zone in near if not (zone & tile).is_empty)
-        solve = None
+        zones, solve = self._over(tile), None
         if None in times:
             solve = replace(self._solves, tiles=[tile])[0]
             if not zones:
                 days = (day for day, time in zip(solve.days, times, strict=True) if time is None)
                 solve = replace(solve, days=tuple(days))
         elif zones:
-            part = Window.around(np.vstack([(zone & tile).outline(1) for zone in zones]))
+            part = Window.around(np.vstack([zone.box_within(tile).outline(1) for zone in zones]))
             solve = replace(self._solves, tiles=[part])[0]
         return Renewal(self._draft, tile, self._before, zones, self._fade, solve, self._permit)

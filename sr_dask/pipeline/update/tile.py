@@ -13,6 +13,7 @@ from sr_dask.geometry.grid import Window
 from sr_dask.mosaic.layers import LAYERS
 from sr_dask.mosaic.store import Draft
 from sr_dask.pipeline.solve.tile import TileJob, TileRecord, check_is_wanted, solve_into
+from sr_dask.pipeline.update.zones import Zone, share_of_new
 from sr_dask.storage.location import Location, for_each
 
 BLENDED = ("image", "uncertainty")  # counts and ages have no values in between
@@ -42,7 +43,7 @@ class Renewal:
     draft: Location
     tile: Window
     before: Before
-    zones: tuple[Window, ...]
+    zones: tuple[Zone, ...]
     fade: int
     solve: TileJob | None
     permit: Location
@@ -55,19 +56,6 @@ def renew_tile(job: Renewal) -> TileRecord:
     tile.write_rest()
     seen, looks = int(np.count_nonzero(tile.coverage)), int(tile.coverage.sum())
     return TileRecord(seen, looks, solved is None or solved.converged)
-
-
-def share_of_new(tile: Window, zones: Sequence[Window], fade: int) -> np.ndarray:
-    """0 outside all zones, rising smoothly to 1 at `fade` pixels within one."""
-    share = np.zeros(tile.shape, np.float32)
-    for zone in zones:
-        part = zone & tile
-        x, y = np.arange(part.x0, part.x1) + 0.5, np.arange(part.y0, part.y1) + 0.5
-        depths = np.minimum(y - zone.y0, zone.y1 - y), np.minimum(x - zone.x0, zone.x1 - x)
-        own = np.outer(*(np.sin(np.minimum(depth / fade, 1) * np.pi / 2) ** 2 for depth in depths))
-        there = part.within(tile).take(share)
-        np.maximum(there, own, out=there)
-    return share
 
 
 class _Tile:

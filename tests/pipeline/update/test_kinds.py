@@ -93,6 +93,8 @@ def test_a_result_with_relief_is_refused(run, tmp_path):
     views = satellite_views(tmp_path / "in", landscape(48), 3)
     options = QUICK | {"dem": views.land.write_dem(tmp_path / "dem.tif")}
     run(views.paths[:2], **options)
+    with pytest.raises(InputError, match=r"other inputs\. Pass --overwrite"):
+        run(views.paths, **options | {"update": False})
     with pytest.raises(InputError, match=r"relief is corrected.*--overwrite"):
         run(views.paths, **options)
 

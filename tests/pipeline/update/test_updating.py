@@ -6,12 +6,14 @@ import shutil
 
 import numpy as np
 import pytest
+import shapely
 import xarray as xr
 
 import sr_dask
 from sr_dask import InputError
 from sr_dask.mosaic.overviews import halved
 from sr_dask.pipeline import swap
+from sr_dask.pipeline.update import tile
 from sr_dask.storage.location import Location
 from tests import scenes
 from tests.archives import Archive, changed, layers
@@ -86,6 +88,21 @@ def test_a_small_frame_rewrites_only_its_tiles_and_opens_no_other_file(
     assert result.summary["update"]["solved_tiles"] < result.summary["update"]["tiles"]
     assert_changed_only_near(archive, out, 42, 26, 28)
     assert result.coverage.max() == 6 and (result.coverage == 4).sum() > 50**2
+
+
+def test_a_turned_frame_leaves_the_corners_of_its_box_alone(run, tmp_path, monkeypatch):
+    archive, options = Archive(tmp_path / "in", (150, 150)), {"method": "average", "update": True}
+    paths = [archive.take(name, 4, 4, 142, georeferenced=False) for name in "ab"]
+    run(paths, reference=paths[0], **options)
+    before = layers(tmp_path / "out.zarr")
+    paths += [archive.take("turned", 30, 30, 90, degrees=45, georeferenced=False)]
+    # So that all that is solved again shows, as it does when the frames fall into other classes.
+    monkeypatch.setattr(tile, "_merged", lambda old, new, share, _: np.where(share > 0, 1, old))
+    result = run(paths, reference=paths[0], **options)
+    differs = changed(before, layers(tmp_path / "out.zarr"))[0].values
+    footprint = shapely.Polygon(result.frame_to_mosaic(2, [[0, 0], [90, 0], [90, 90], [0, 90]]))
+    away = shapely.distance(footprint, shapely.points(np.argwhere(differs)[::7, ::-1]))
+    assert differs.sum() > 0.9 * footprint.area and away.max() < 2 * REACH
 
 
 def test_frames_that_are_changed_touched_renamed_or_removed(archive, update, out, tmp_path):

@@ -5,6 +5,7 @@ from importlib import import_module
 from sr_dask.cluster.processes import loading_for_good
 
 with loading_for_good():
+    # Each worker would otherwise load these two parts of SciPy for itself, at their first use.
     for name in ("sr_dask.pipeline.stages", "scipy.ndimage", "scipy.fft"):
         import_module(name)
     import_module("sr_dask.cluster.worker_setup").load_compiler()

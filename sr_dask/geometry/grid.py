@@ -5,12 +5,26 @@ from __future__ import annotations
 import math
 import sys
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from affine import Affine
 
 Shape = tuple[int, int]
 Coefficients = tuple[float, float, float, float, float, float]
+
+
+@lru_cache(maxsize=16)
+def _unit_outline(points_per_side: int) -> np.ndarray:
+    corners = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
+    along = np.arange(points_per_side)[:, None] / points_per_side
+    sides = np.roll(corners, -1, axis=0) - corners
+    return (corners[:, None] + along * sides[:, None]).reshape(-1, 2)
+
+
+@lru_cache(maxsize=16)
+def _unit_lattice(count: int) -> np.ndarray:
+    return np.indices((count, count))[::-1].reshape(2, -1).T / max(count - 1, 1)
 
 
 @dataclass(frozen=True)
@@ -87,15 +101,13 @@ class Window:
 
     def outline(self, points_per_side: int = 8) -> np.ndarray:
         """Points along the edge, in order."""
-        x0, y0, x1, y1 = self.x0, self.y0, self.x1, self.y1
-        corners = np.array([[x0, y0], [x1, y0], [x1, y1], [x0, y1]], float)
-        along = np.arange(points_per_side)[:, None] / points_per_side
-        sides = np.roll(corners, -1, axis=0) - corners
-        return (corners[:, None] + along * sides[:, None]).reshape(-1, 2)
+        return self._at(_unit_outline(points_per_side))
 
     def lattice(self, count: int) -> np.ndarray:
         """`count` by `count` points from corner to corner, as (n, 2)."""
-        shares = np.indices((count, count))[::-1].reshape(2, -1).T / max(count - 1, 1)
+        return self._at(_unit_lattice(count))
+
+    def _at(self, shares: np.ndarray) -> np.ndarray:
         return self.origin + shares * (self.x1 - self.x0, self.y1 - self.y0)
 
     def split(self, size: int) -> list[Window]:

@@ -8,6 +8,7 @@ resolution: the plane itself, or the pixels of the reference frame if one is pin
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -87,6 +88,14 @@ class Placement:
     def footprint(self) -> np.ndarray:
         """The frame's outline on the plane."""
         return self.to_plane(Window.of(self.shape).outline())
+
+
+def between(a: Placement, b: Placement) -> Callable[[np.ndarray], np.ndarray]:
+    """The map from one frame's pixels to another's."""
+    if any(b.lens) or b.bend is not None:
+        return lambda xy: b.from_plane(a.to_plane(xy))
+    matrix = np.linalg.solve(b.matrix, a.matrix)
+    return lambda xy: project(matrix, a.straighten(xy))
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import cv2
@@ -32,15 +33,20 @@ GENERATORS = np.array(
 """Small motions: shift, turn, zoom, stretch, shear and tilt. A model uses the first few."""
 
 MODEL_SIZES = {"translation": 2, "rigid": 3, "similarity": 4, "affine": 6, "homography": 8}
+STEPS = np.array([[0.0, 0], [1, 0], [0, 1]])  # none, and a pixel along each axis
 ROUNDING = 1e-12  # of a coordinate: points nearer to each other than this are one
 
 
 def project(matrix: np.ndarray, xy: np.ndarray) -> np.ndarray:
     """Apply one 3x3 matrix to points (..., 2), or one matrix (n, 3, 3) to each point (n, 2)."""
     # OpenCV is several times faster, but turns what is not finite into 0.
-    if matrix.ndim == 2 and xy.size and np.isfinite(xy).all() and np.isfinite(matrix).all():
-        points = np.ascontiguousarray(xy, float).reshape(1, -1, 2)
-        return cv2.perspectiveTransform(points, np.asarray(matrix, float)).reshape(xy.shape)
+    if matrix.ndim == 2 and xy.size:
+        points, matrix = (
+            np.ascontiguousarray(xy, float).reshape(1, -1, 2),
+            np.asarray(matrix, float),
+        )
+        if math.isfinite(cv2.norm(points, cv2.NORM_L1) + cv2.norm(matrix, cv2.NORM_L1)):
+            return cv2.perspectiveTransform(points, matrix).reshape(xy.shape)
     x, y = xy[..., 0], xy[..., 1]
     with np.errstate(all="ignore"):
         u, v, w = (
@@ -56,13 +62,14 @@ def unproject(matrix: np.ndarray, xy: np.ndarray) -> np.ndarray:
 
 def jacobian(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:
     """Where a map of points takes a step in x (the first row) and one in y, from the point `at`."""
-    here, *beside = function(at + np.array([[0, 0], [1, 0], [0, 1]]))
-    return np.array(beside) - here
+    points = function(at + STEPS)
+    return points[1:] - points[0]
 
 
 def magnification(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> float:
     """The side of the square that has the area which the map gives a pixel at `at`."""
-    return float(np.sqrt(abs(np.linalg.det(jacobian(function, at)))))
+    (a, b), (c, d) = jacobian(function, at).tolist()
+    return math.sqrt(abs(a * d - b * c))
 
 
 def zoom(factor: float, shift: np.ndarray | tuple[float, float] = (0, 0)) -> np.ndarray:
@@ -72,7 +79,7 @@ def zoom(factor: float, shift: np.ndarray | tuple[float, float] = (0, 0)) -> np.
 
 def centring(shape: Shape) -> np.ndarray:
     """From a frame's pixels to units in which its centre is 0 and its corners are 1 away."""
-    radius = float(np.hypot(*shape)) / 2
+    radius = math.hypot(*shape) / 2
     return zoom(1 / radius, (-shape[1] / 2 / radius, -shape[0] / 2 / radius))
 
 

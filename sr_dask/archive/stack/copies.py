@@ -15,6 +15,7 @@ from typing import Literal
 
 import cv2
 import numpy as np
+import scipy
 
 from sr_dask.archive.frames.frame import Frame
 from sr_dask.archive.stack.overlaps import in_other, middle_of, shared_window
@@ -26,6 +27,7 @@ from sr_dask.geometry.mesh import Mesh
 from sr_dask.imaging.filters import band_pass, erode
 
 MOST_PARTNERS = 8  # a tile has that many neighbours
+PLACES_AT_ONCE = 1000  # compared each with each. Those before them are looked up in a tree
 RIM_PX = 4  # of a repeated part stay, so that no gap opens where the frames are moved
 SAMPLE_PX, WIDEST_SAMPLE_PX = 256, 2048
 LEAST_PIXELS = 256  # from which two pictures can be told to be one
@@ -122,13 +124,24 @@ def granules(frames: Sequence[Frame], order: Sequence[int]) -> list[Suspect]:
         if not first.date and all(frames[k].stated == first.stated for k in group):
             continue  # only exact copies can be among them
         middles = [in_other(np.array(frames[k].shape[::-1]) / 2, frames[k], first) for k in group]
-        places = np.array(middles)
-        for n, k in enumerate(group):
-            nearest = np.argsort(np.hypot(*(places[:n] - places[n]).T), kind="stable")
-            for other in (group[m] for m in sorted(nearest[:MOST_PARTNERS])):
+        for k, nearest in zip(group, nearest_before(np.array(middles)), strict=True):
+            for other in (group[m] for m in nearest):
                 if likeness := _likeness(frames[k], frames[other]):
                     partners[k][other] = likeness
     return _suspects(frames, partners)
+
+
+def nearest_before(places: np.ndarray) -> Iterator[list[int]]:
+    """For each of the places (n, 2), the indices of the nearest few before it, in order."""
+    for start in range(0, len(places), PLACES_AT_ONCE):
+        block = places[start : start + PLACES_AT_ONCE]
+        earlier = np.empty((len(block), 0), int)
+        if start:
+            earlier = np.sort(scipy.spatial.KDTree(places[:start]).query(block, MOST_PARTNERS)[1])
+        for n, others in enumerate(earlier, start):
+            near = np.concatenate([others, np.arange(start, n)])
+            order = np.argsort(np.hypot(*(places[near] - places[n]).T), kind="stable")
+            yield sorted(near[order[:MOST_PARTNERS]].tolist())
 
 
 def _groups(order: Sequence[int], key: Callable[[int], Hashable]) -> list[list[int]]:

@@ -15,7 +15,7 @@ from sr_dask.archive.frames.frame import Frame
 from sr_dask.archive.stack.store import Pixels, Stack
 from sr_dask.cluster.runner import Cluster, batch_size
 from sr_dask.geometry.grid import Shape
-from sr_dask.geometry.maps import FrameMap, Placement
+from sr_dask.geometry.maps import Placement, between
 from sr_dask.registration.matching.features import Features, detect
 from sr_dask.registration.matching.links import CONVINCING, Link, link_frames
 from sr_dask.registration.matching.pairs import Pair
@@ -212,5 +212,5 @@ def _find_features(job: _FeatureJob) -> _Signature:
 def _link(job: _LinkJob) -> Link | None:
     a, b = (load_preview(job.previews, k) for k in job.pair)
     features = partial(load_features, job.previews) if job.use_features else None
-    guess = FrameMap(*job.guess).forward if job.guess else None
+    guess = between(*job.guess) if job.guess else None
     return link_frames(job.pair, (a, b), guess, features, job.most_ties)

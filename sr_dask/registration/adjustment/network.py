@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from statistics import median
 
 import numpy as np
 from scipy import sparse
@@ -60,8 +62,12 @@ class Network:
 
     def is_explained(self, negligible_px: float) -> bool:
         """Whether the ties agree about as well as they were measured."""
-        own = [np.median(np.trace(link.ties.covariance, 0, 1, 2)) for link in self.links]
-        return not own or self.error_px < max(UNEXPLAINED * np.median(own) ** 0.5, negligible_px)
+        return not self.links or self.error_px < max(UNEXPLAINED * self._doubt_px, negligible_px)
+
+    @cached_property
+    def _doubt_px(self) -> float:
+        own = [median(np.trace(link.ties.covariance, 0, 1, 2).tolist()) for link in self.links]
+        return median(own) ** 0.5
 
 
 def choose_model(links: Sequence[Link], stated: Mapping[int, Placement] | None) -> str:

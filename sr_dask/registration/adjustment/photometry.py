@@ -248,14 +248,18 @@ def _cells(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """For one cell in `every`, its two frames and its values. Then the typical link's spread."""
     kind = [("mean", "f8", 2), ("contrast", "f8"), ("place", "f4", (2, 2)), ("alike", "?")]
-    counts = [len(samples.alike[::every]) for samples in links]
-    cells, spreads, start = np.empty(sum(counts), kind), np.empty(len(links)), 0
-    for n, (samples, count) in enumerate(zip(links, counts, strict=True)):
-        own, mean, start = cells[start : start + count], samples.mean[..., band], start + count
-        own["mean"], own["contrast"] = mean[:, ::every].T, samples.contrast[0, ::every, band]
+    sizes = np.array([len(samples.alike) for samples in links])
+    # From its first cell on, every link of a very large survey would give only the same corner.
+    firsts = np.random.default_rng(0).integers(np.minimum(sizes, every))
+    counts = -((firsts - sizes) // every)
+    cells, spreads, end = np.empty(counts.sum(), kind), np.empty(len(links)), 0
+    for n, samples in enumerate(links):
+        own, mean, end = cells[end : end + counts[n]], samples.mean[..., band], end + counts[n]
+        some = slice(firsts[n], None, every)
+        own["mean"], own["contrast"] = mean[:, some].T, samples.contrast[0, some, band]
         own["place"], own["alike"] = (
-            samples.place[:, ::every].swapaxes(0, 1),
-            samples.alike[::every, band],
+            samples.place[:, some].swapaxes(0, 1),
+            samples.alike[some, band],
         )
         spreads[n] = mean.std(dtype=float)
     return np.repeat(pairs.astype(np.int32), counts, axis=0), cells, float(np.median(spreads))

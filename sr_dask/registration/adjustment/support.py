@@ -26,13 +26,15 @@ def supported(model: str, points: np.ndarray, ties: Sequence[Ties]) -> str:
 
 def held(model: str, frames: Sequence[int], links: Sequence[Link], prior: Prior) -> Prior:
     """The prior, made firm for each frame in the motions that its ties cannot tell."""
+    if model == "translation":
+        return prior
     seen = defaultdict(list)
     for link in links:
         seen[link.a].append((link.ties.a, link.ties))
         seen[link.b].append((link.ties.b, link.ties))
     sigmas = prior.sigmas.copy()
     for n, k in enumerate(frames):
-        if model != "translation" and k in seen:
+        if k in seen:
             points, ties = zip(*seen[k], strict=True)
             own = supported(model, np.concatenate(points), ties)
             if own != model:
@@ -46,6 +48,8 @@ def condensed(link: Link, model: str) -> Link:
 
     Their noise would otherwise pass for shape, and be least where a frame shrinks to nothing.
     """
+    if model == "translation":
+        return link
     ties = link.ties
     own = supported(model, ties.a, [ties])
     if own == model or MODEL_SIZES[own] > MODEL_SIZES["similarity"]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from sr_dask.geometry.transforms import MODEL_SIZES, fit, project
+from sr_dask.geometry.transforms import MODEL_SIZES, STEPS, fit, project, zoom
 from sr_dask.registration.matching.features import Features, match
 from sr_dask.registration.matching.overlaps import Samples, compare_brightness
 from sr_dask.registration.matching.preview import Preview
@@ -112,39 +112,43 @@ def _verified(
         return None
     moved = _undone(start, ties)
     correction = _common_motion(ties.a, moved)
-    agree = np.hypot(*(project(correction, ties.a) - moved).T) < AGREEMENT_PX
+    corrected = project(correction, ties.a)
+    misses = np.hypot(*(corrected - moved).T)
+    agree = misses < AGREEMENT_PX
     if agree.sum() < needed:
         return None
 
     def better(xy: np.ndarray) -> np.ndarray:
         return start(project(correction, xy))
 
-    change = project(correction, ties.a[agree]) - ties.a[agree]
+    change = (corrected - ties.a)[agree]
     if (
         tries > 1
         and np.abs(change - change.mean(axis=0)).max() + np.abs(change).mean() / 4 > SETTLED_PX
     ):
         return _verified(a, b, better, most, tries - 2)
     # Ties a little off that motion are kept: they are what shows the lens and the relief.
-    return ties.chosen(
-        np.hypot(*(project(correction, ties.a) - moved).T) < 2 * AGREEMENT_PX
-    ), better
+    return ties.chosen(misses < 2 * AGREEMENT_PX), better
 
 
 def _undone(start: PointMap, ties: Ties) -> np.ndarray:
     """The points of the first image that `start` takes to `ties.b`."""
-    here = start(ties.a)
-    jacobian = np.stack([start(ties.a + step) - here for step in np.eye(2)], axis=-1)
-    return ties.a + (np.linalg.pinv(np.nan_to_num(jacobian)) @ (ties.b - here)[..., None])[..., 0]
+    here, *beside = start(ties.a + STEPS[:, None]) @ (1, 1j)
+    across, down, miss = (own - here for own in (*beside, ties.b @ (1, 1j)))
+    # Cramer's rule, with each determinant as the cross product of two complex numbers.
+    x, y, area = ((p.conj() * q).imag for p, q in ((miss, down), (across, miss), (across, down)))
+    with np.errstate(all="ignore"):
+        steps = np.array([x, y]).T / area[:, None]
+    return ties.a + np.where(np.isfinite(steps), steps, 0)
 
 
 def _common_motion(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    spans = np.linalg.svd(source - source.mean(axis=0), compute_uv=False) / np.sqrt(len(source))
-    if len(source) >= 12 and spans[-1] > 8:
+    arms = (source - source.mean(axis=0)) / np.sqrt(len(source))
+    if len(source) >= 12 and np.linalg.svd(arms, compute_uv=False)[-1] > 8:
         matrix, _ = cv2.estimateAffine2D(source, target, ransacReprojThreshold=AGREEMENT_PX / 2)
         if matrix is not None and np.linalg.det(matrix[:, :2]) > LEAST_AREA:
             return np.vstack([matrix, [0, 0, 1]])
-    return fit("translation", np.zeros((1, 2)), np.median(target - source, axis=0)[None])
+    return zoom(1, np.median(target - source, axis=0))
 
 
 def misfits(source: np.ndarray, target: np.ndarray, covariance: np.ndarray) -> np.ndarray:

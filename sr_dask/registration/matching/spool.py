@@ -26,6 +26,7 @@ class Spool:
         if link is None:
             return None
         ties, brightness = self._put(_Ties, link.ties), self._put(_Samples, link.brightness)
+        object.__setattr__(ties, "_count", len(link.ties))
         return Link(link.a, link.b, ties, brightness)
 
     def _put(self, kind: type[Kind], record: Ties | Samples) -> Kind:
@@ -62,7 +63,10 @@ class _Hollow:
 
 
 class _Ties(_Hollow, Ties):
-    pass
+    _count = 0  # saves a read. A copy made by `replace` has none
+
+    def __len__(self) -> int:
+        return self._count or len(self.a)
 
 
 class _Samples(_Hollow, Samples):

@@ -110,10 +110,12 @@ def measure_ties(a: np.ndarray, b: np.ndarray, a_to_b: PointMap, most: int) -> T
     details = band_pass(
         np.where(valid, np.stack([first, second]), np.float32("nan")), FINE_PX, COARSE_PX
     )
-    first, second = (np.pad(detail, margin) for detail in details)
-    usable = np.pad(valid, margin)
+    first, second, usable = (
+        cv2.copyMakeBorder(plane, margin, margin, margin, margin, cv2.BORDER_CONSTANT)
+        for plane in (*details, valid.view(np.uint8))
+    )
     usable = erode(usable, 2)
-    size = int(np.clip(min(min(window.shape), min(a.shape) // 2), MIN_PATCH_PX, PATCH_PX))
+    size = max(min(*window.shape, min(a.shape) // 2, PATCH_PX), MIN_PATCH_PX)
     stride = max(size / 2, np.sqrt(valid.sum() / most))
     rows, columns = (
         np.linspace(0, side - size, int((side - size) / stride + 1.5)).astype(int) + margin

@@ -124,7 +124,7 @@ class Window:
         return [part.moved(self.x0, self.y0) for part in Window.of(self.shape).split(size)]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Grid:
     """Pixels on a map. `coefficients` are those of an `Affine` from pixels to the CRS (WKT)."""
 

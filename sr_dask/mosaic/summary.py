@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
 import re
@@ -134,7 +135,10 @@ class Summary:
         )
 
     def to_json(self) -> bytes:
-        return json.dumps(json.loads(records.encode(self)), indent=1).encode()
+        out = io.BytesIO()  # `dumps` would first list the pieces, at ten times their size
+        pieces = json.JSONEncoder(indent=1).iterencode(json.loads(records.encode(self)))
+        out.writelines(map(str.encode, pieces))
+        return out.getvalue()
 
 
 def load_summary(location: Location) -> Summary:

@@ -6,15 +6,18 @@ import base64
 import hashlib
 import io
 import json
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from functools import cache
 from itertools import islice
-from typing import Annotated, Any, get_type_hints
+from typing import Annotated, Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, TypeAdapter
 
+from sr_dask.storage.scanning import Scanner
+
 MEMBERS_AT_ONCE = 1000  # of a long field. As plain values they take several times their text
+LONG_BYTES = 1 << 20  # of a record that may have such a field
 
 
 def _pack(array: np.ndarray) -> dict[str, Any]:
@@ -75,7 +78,31 @@ def _text(value: Any, kind: Any) -> bytes:
 
 def decode(data: bytes, kind: Any) -> Any:
     """The value of type `kind` that `encode` wrote."""
+    if len(data) >= LONG_BYTES and is_dataclass(kind):
+        return _in_parts(data, kind)
     return _adapter(kind).validate_python(json.loads(data))
+
+
+def _in_parts(data: bytes, kind: Any) -> Any:
+    scanner, kinds = Scanner(data.decode()), get_type_hints(kind, include_extras=True)
+    plain, long = {}, {}
+    for name in scanner.members():
+        if (container := _container(kinds.get(name))) is None:
+            plain[name] = scanner.value()
+            continue
+        members, found = ((key, scanner.value()) for key in scanner.members()), []
+        while part := list(islice(members, MEMBERS_AT_ONCE)):
+            own = dict(part) if container is dict else [value for _, value in part]
+            typed = _adapter(kinds[name]).validate_python(own)
+            found += typed.items() if container is dict else typed
+        plain[name], long[name] = container(), container(found)
+    return replace(_adapter(kind).validate_python(plain), **long)
+
+
+def _container(kind: Any) -> type | None:
+    """For a type that holds any number of members."""
+    origin = get_origin(kind)
+    return origin if origin in (list, dict) or ... in get_args(kind) else None
 
 
 def fingerprint(*parts: Any) -> str:

@@ -50,7 +50,7 @@ class Unit:
     planck: tuple[float, float] | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Layer:
     """Bands that share a pixel grid. `grid` maps its pixels to those of the frame's first layer.
 
@@ -92,7 +92,7 @@ Parts = Sequence[Sequence[Window]]
 """What to read of a source: for each of its frames, a window of each layer, which may be empty."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Frame:
     """One image of the ground.
 

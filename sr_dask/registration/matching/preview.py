@@ -18,6 +18,7 @@ PREVIEW_PX = 800  # longest side. Ties are measured here; local motion refines a
 THUMBNAIL_PX = 160
 FEATHER_CELLS = (48, 160)  # along the longest side, for a small and for a large preview
 FEATHER_BUDGET = 16 << 20  # bytes that the client holds for all frames, down to the fewest cells
+FEWEST_FEATHER_CELLS = 24
 FEATHER_SHARE = 0.15  # of the shorter side, over which a frame fades in from a large masked area
 READ_PX = 1024
 SAMPLE_PX = 256  # of each block that is read goes into the noise and gradient statistics
@@ -193,8 +194,9 @@ def _clear_share(grey: np.ndarray) -> float:
 
 
 def _preference(grey: np.ndarray, frames: int) -> np.ndarray:
-    wanted = min(max(grey.shape) // 4, (FEATHER_BUDGET / 2 / frames) ** 0.5)
-    cells = reduce(grey, -(-max(grey.shape) // int(np.clip(wanted, *FEATHER_CELLS))))
+    affordable = max((FEATHER_BUDGET / 2 / frames) ** 0.5, FEWEST_FEATHER_CELLS)
+    wanted = min(np.clip(max(grey.shape) // 4, *FEATHER_CELLS), affordable)
+    cells = reduce(grey, -(-max(grey.shape) // int(wanted)))
     seen = np.isfinite(cells)
     distance = cv2.distanceTransform(seen.astype(np.uint8), cv2.DIST_L2, 3)
     feather = np.minimum(distance / (FEATHER_SHARE * min(cells.shape) + 1), 1)

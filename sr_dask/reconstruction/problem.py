@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -29,7 +30,7 @@ class Motion:
 
 @dataclass(frozen=True)
 class Problem:
-    """One layer of a registered stack. `motions` holds the placed ones of its `count` frames.
+    """One layer of a registered stack. `find_motions` gives the placed ones of its `count` frames.
 
     `usual_blur` is the class of `Tile.blurs` that most frames are in. `cfa` is the Bayer pattern
     of frames that were demosaiced as they were read.
@@ -38,10 +39,15 @@ class Problem:
     settings: Settings
     model: LayerModel
     count: int
-    motions: dict[int, Motion]
+    find_motions: Callable[[], dict[int, Motion]]
     pixel_size: float
     usual_blur: int = 0
     cfa: str | None = None
+
+    @cached_property
+    def motions(self) -> dict[int, Motion]:
+        """Few methods ask, and a large archive has many."""
+        return self.find_motions()
 
     @property
     def strength(self) -> float:

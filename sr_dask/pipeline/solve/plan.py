@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 from datetime import date
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -136,16 +136,20 @@ def _plan_layers(
     return layers
 
 
-def _problem(stack: Stack, settings: Settings, model: LayerModel, index: SceneIndex) -> Problem:
+def _motions(index: SceneIndex) -> dict[int, Motion]:
     first, motions = index.frames[0], {}
     for frame in index.frames:
         points = frame.frame.layers[index.scene.layer].grid.window.lattice(3)
         moves = first.to_grid.inverse(frame.to_grid.forward(points)) - points
         lengths = (float(np.hypot(*part.T).max()) for part in (moves, moves - moves.mean(axis=0)))
         motions[frame.index] = Motion(frame.frame.name, *lengths)
+    return motions
+
+
+def _problem(stack: Stack, settings: Settings, model: LayerModel, index: SceneIndex) -> Problem:
     usual_blur = Counter(frame.blur for frame in index.frames).most_common(1)[0][0]
-    size = index.scene.pixel_size
-    return Problem(settings, model, len(stack.frames), motions, size, usual_blur, first.frame.cfa)
+    motions, size, cfa = partial(_motions, index), index.scene.pixel_size, index.frames[0].frame.cfa
+    return Problem(settings, model, len(stack.frames), motions, size, usual_blur, cfa)
 
 
 def _zoomed_canvas(alignment: Alignment, scale: float) -> Grid:

@@ -39,6 +39,7 @@ BLUR_CAUTION = 4.5  # the blur that is undone falls by this much for each unit o
 CUTOFF_RANGE = (0.6, 0.8)  # cycles a frame pixel
 CUTOFF_BLUR = 0.3  # over a Gaussian's sigma: the frequency at which it passes a sixth
 FRC_THRESHOLD = 1 / 7  # the fixed criterion of Fourier ring correlation
+FAINTEST_DETAIL = 1.5  # in sigmas of the noise of all frames together
 LIGHTING_GAIN = 0.25  # coarser rings show lighting and season, not resolution
 SAME_PHASE = 0.9
 
@@ -170,12 +171,13 @@ def best_strength(probes: Sequence[HalvesProbe], model: LayerModel) -> float:
     return float(np.clip(STRENGTH_MARGIN * STRENGTHS[0] * 2**best, least, most))
 
 
-def resolution_gain(probes: Sequence[HalvesProbe], pixel_size: float) -> float:
+def resolution_gain(probes: Sequence[HalvesProbe], model: LayerModel, pixel_size: float) -> float:
     """Where the halves' Fourier ring correlation falls to 1/7, over the frames' Nyquist frequency.
 
     Halves with like sub-pixel positions share aliasing, which correlates but is no detail. So the
     correlation is counted from its lowest value beyond Nyquist. Nor can n frames give more than
-    the root of n.
+    the root of n, or anything that the optics fade below their noise. Rings so faint hold only what
+    leaks from the strong ones, which correlates too.
     """
     cross, first, second = np.sum([probe.rings for probe in probes], axis=0)
     correlation = cross / np.sqrt(first * second + 1e-30)
@@ -183,8 +185,10 @@ def resolution_gain(probes: Sequence[HalvesProbe], pixel_size: float) -> float:
     floor = max(correlation[gains > 1].min(initial=1), 0)
     falling = np.minimum.accumulate(np.where(gains < LIGHTING_GAIN, 1, correlation))
     cut = np.interp(-(floor + FRC_THRESHOLD * (1 - floor)), -falling, gains)
-    most = max(probe.frames for probe in probes) ** 0.5 if has_spread(probes) else 1.0
-    return float(min(cut, most))
+    root = max(probe.frames for probe in probes) ** 0.5
+    fading = np.log(max(model.components()[1][0] * root / FAINTEST_DETAIL, np.e))
+    passed = np.sqrt(2 * fading) / (np.pi * model.psf.sigma + 1e-9)
+    return float(min(cut, passed, root if has_spread(probes) else 1.0))
 
 
 def has_spread(probes: Sequence[HalvesProbe]) -> bool:

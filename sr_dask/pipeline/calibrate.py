@@ -28,7 +28,7 @@ from sr_dask.storage.location import Location
 
 NOISE_ROUNDS = 3
 NOISE_SETTLED = 1.25
-PROBE_ITERATIONS = 15
+PROBE_ITERATIONS = 12
 NOISE_PROBE_STRENGTH = 0.5
 UNTESTED_STRENGTH = 1.0
 LEAST_SCALE = 2.0  # of the probes, which must see past the frames' Nyquist frequency
@@ -90,9 +90,9 @@ def calibrate(
     probe = _Prober(stack, alignment, max(settings.scale, LEAST_SCALE), registration, work, cluster)
     done = [_calibrate_layer(probe, first, settings) for first in first_models(stack, alignment)]
     model, halves = done[0]
-    gain = (
-        estimation.resolution_gain(halves, probe.index(model).scene.pixel_size) if halves else None
-    )
+    gain = None
+    if halves:
+        gain = estimation.resolution_gain(halves, model, probe.index(model).scene.pixel_size)
     warnings = _warnings(model, halves, gain, settings)
     # Satellites' frames may be of many seasons, which lowers the gain however sharp they are.
     is_soft = gain is not None and gain < SOFT_GAIN and bool(stack.frames[0].camera)

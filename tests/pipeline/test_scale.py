@@ -28,6 +28,13 @@ def test_soft_frames_stay_at_their_size_as_the_warning_offers(run, tmp_path):
     assert result.image.shape == (1, 56, 56) and not result.summary["warnings"]
 
 
+@pytest.mark.parametrize("optics", [0.8, 1.2])
+def test_a_known_wide_blur_earns_nothing_though_its_faintest_rings_correlate(run, tmp_path, optics):
+    paths = burst(12, (96, 96), optics=optics).write(tmp_path)
+    summary = run(paths, scale="auto", blur=optics, **pinned(paths)).summary
+    assert summary["scale"] == 1 and summary["resolution_gain"] < 1.05
+
+
 def test_a_scale_is_still_a_number_and_a_wrong_one_is_refused():
     assert [Settings.of(own).scale for own in ({}, {"scale": "3"})] == [2.0, 3.0]
     for wrong in (5, "fine", float("nan")):

@@ -9,7 +9,6 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from crowd import crowd, hand_out
-from known_answers import DATA, NO_DATA
 from stopwatch import hardware
 from surveys import Usage, true_frames, watched_run, write_survey
 
@@ -98,19 +97,6 @@ def gigapixel(scratch: Path) -> None:
     _measured(scratch, "64 frames of 1,060 px at scale 4", 4, places=64, side=1060, step=984)
 
 
-def drone(scratch: Path) -> None:
-    """All of a real survey, at full size and x2."""
-    if not (photographs := DATA / "drone-seneca").is_dir():
-        print(f"The drone survey is left out: {NO_DATA}.")
-        return
-    forecast = sr_dask.plan(photographs, quiet=True)
-    usage = watched_run([photographs, "-o", scratch / "out.zarr"])
-    result = sr_dask.open_result(scratch / "out.zarr")
-    planned = f"planned {forecast.worker_bytes / MIB:.0f} MiB"
-    print(f"seneca, {result.image.shape}: {_usage(usage)} ({planned})")
-    print(f"  stages: {result.summary['stage_seconds']}", flush=True)
-
-
 def scheduler(scratch: Path, workers: int = WORKERS) -> None:
     """What client and scheduler together spend on a real tile, and how a small job spreads."""
     with crowd(workers) as client:
@@ -125,7 +111,7 @@ def scheduler(scratch: Path, workers: int = WORKERS) -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (frames, strip, memory, gigapixel, drone, scheduler)}
+PARTS = {part.__name__: part for part in (frames, strip, memory, gigapixel, scheduler)}
 
 
 def main() -> None:

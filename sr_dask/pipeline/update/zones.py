@@ -50,7 +50,8 @@ def share_of_new(tile: Window, zones: Sequence[Zone], fade: int) -> np.ndarray:
     """0 outside all zones, rising smoothly to 1 at `fade` pixels within one."""
     share = np.zeros(tile.shape, np.float32)
     for zone in zones:
-        if (part := zone.box_within(tile)).is_empty:
+        there = (part := zone.box_within(tile)).within(tile).take(share)
+        if part.is_empty or there.min() == 1:
             continue
         x = np.arange(part.x0, part.x1) + 0.5 - zone.centre[0]
         y = np.arange(part.y0, part.y1)[:, None] + 0.5 - zone.centre[1]
@@ -58,6 +59,5 @@ def share_of_new(tile: Window, zones: Sequence[Zone], fade: int) -> np.ndarray:
             half - abs(u * x + v * y) for half, (u, v) in zip(zone.half, zone.axes, strict=True)
         ]
         own = np.prod(np.sin(np.clip(np.array(depths) / fade, 0, 1) * np.pi / 2) ** 2, axis=0)
-        there = part.within(tile).take(share)
         np.maximum(there, own, out=there)
     return share

@@ -166,7 +166,8 @@ def probe_halves(tile: Tile, method: MapMethod) -> HalvesProbe | None:
         masked = held_out.changed(
             lambda view: replace(view, weight=view.weight * look_up(judged, view.positions()))
         )
-        data, test = fuse(used, image, loss), fuse(masked, image, loss)
+        # Boosted steps stir detail that no frame holds, and alike in both halves.
+        data, test = replace(fuse(used, image, loss), boost=0), fuse(masked, image, loss)
         images.append(_linear_image(used, image, data, method))
         for n, strength in enumerate(STRENGTHS):
             trial = replace(method, strength=strength).improve(used, image, data, TRIAL_ITERATIONS)

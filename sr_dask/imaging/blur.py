@@ -33,6 +33,10 @@ class Blur:
         return len(self.taps) // 2
 
     @property
+    def kernel(self) -> np.ndarray:
+        return self.taps if self.taps.ndim == 2 else np.outer(self.taps, self.taps)
+
+    @property
     def margin(self) -> int:
         """How far a sample of the blurred image reaches into the sharp one."""
         return self.radius + 2
@@ -63,11 +67,18 @@ class Blur:
         magnitude = Blur(np.abs(self.taps))
         return magnitude.taps.sum() ** (2 // self.taps.ndim) * magnitude.adjoint(weight)
 
+    def twice_with(self, taps: np.ndarray) -> Blur:
+        """The adjoint, then `taps` along both axes, then this filter."""
+        if self.taps.ndim == 1:
+            whole = np.convolve(np.correlate(self.taps, self.taps, "full"), taps)
+            return Blur(whole.astype(np.float32))
+        impulse = np.pad(np.outer(taps, taps), 2 * self.radius)[None]
+        return Blur(self.apply(self.adjoint(impulse))[0])
+
     def response(self, size: int) -> np.ndarray:
         """The magnitude of the transfer function at the frequencies of a `size` by `size` FFT."""
-        kernel = self.taps if self.taps.ndim == 2 else np.outer(self.taps, self.taps)
-        phases = np.exp(2j * np.pi * np.outer(np.fft.fftfreq(size), np.arange(len(kernel))))
-        return np.abs(phases @ kernel @ phases.T)
+        phases = np.exp(2j * np.pi * np.outer(np.fft.fftfreq(size), np.arange(len(self.taps))))
+        return np.abs(phases @ self.kernel @ phases.T)
 
 
 def _correlate(image: np.ndarray, taps: np.ndarray) -> np.ndarray:

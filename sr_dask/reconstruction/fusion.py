@@ -14,6 +14,7 @@ from sr_dask.imaging.lanes import aligned_zeros
 from sr_dask.imaging.sampling import inside, sample
 from sr_dask.imaging.stencil import Stencil
 from sr_dask.imaging.sweep import Step
+from sr_dask.reconstruction.preconditioner import boost_for
 from sr_dask.reconstruction.views import Tile, View
 
 # A stand-in's curvature over the true one, at any frequency. Under a half the iterations would
@@ -32,7 +33,8 @@ class DataTerm:
 
     Working on the change keeps float32 exact enough whatever the image's own level.
     `density` is the weight that falls on each pixel, smoothed over a frame pixel or two, and
-    `squared_density` is the sum of the squares of each frame's part in it.
+    `squared_density` is the sum of the squares of each frame's part in it. `boost` is that
+    of its `Preconditioner`, and the same for all of a mosaic.
     """
 
     classes: tuple[tuple[Blur, Stencil], ...]
@@ -40,6 +42,7 @@ class DataTerm:
     density: np.ndarray
     squared_density: np.ndarray
     misfit: float
+    boost: float = 0.0
 
     def frames(self, pixel_size: float) -> tuple[np.ndarray, np.ndarray]:
         """At each pixel, how many frames of equal weight would act like these, and that weight.
@@ -154,4 +157,5 @@ def fuse(tile: Tile, image: np.ndarray, loss: Loss) -> DataTerm:
         pull += tile.blurs[k].adjoint(sums.values)
         densities += sums.weights
     density, squared_density = smooth(densities, 1.5 * tile.pixel_size)
-    return DataTerm(tuple(classes), pull, density, squared_density, misfit)
+    boost = boost_for(tile.blurs[0])
+    return DataTerm(tuple(classes), pull, density, squared_density, misfit, boost)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -12,9 +13,9 @@ from numba import njit
 from sr_dask.imaging.lanes import aligned_zeros
 from sr_dask.imaging.sweep import Step, sweep
 from sr_dask.reconstruction.fusion import DataTerm
+from sr_dask.reconstruction.preconditioner import Preconditioner
 
 RELINEARISE_EVERY = 6  # iterations. The prior's weights settle much sooner than the image
-WEAK_ITERATIONS = 12  # for planes of little detail. A multiple of the above
 MAX_MOMENTUM = 0.9
 OVERSHOOT = 0.7  # of the last step, which the momentum takes again. It saves a fifth of them
 
@@ -40,64 +41,63 @@ def accelerated_descent(
     iterations: int,
     weak_planes: int = 0,
     stand_in: DataTerm | None = None,
-    weak_iterations: int = WEAK_ITERATIONS,
 ) -> np.ndarray:
-    """Nesterov's method from `image`, with each pixel's step set by a bound on its curvature.
+    """Nesterov's method from `image`, with its steps set by local bounds on the curvature.
 
     Plane b is penalised by `prior_factors[b] * prior(image)`. No step depends on a sum over the
     tile, as those of conjugate gradients do, so tiles agree after any number of iterations.
-    The last `weak_planes` hold little detail, settle sooner, and stop after `weak_iterations`.
+    The last `weak_planes` hold little detail, settle sooner, and stop about halfway.
 
     A cheaper `stand_in` for `data` serves between linearisations. Each of those makes up for the
     difference between the two, so the minimum stays where it is.
     """
     exact, data = data, stand_in or data
     factors = prior_factors.astype(np.float32)
-    data_bound = data.bound() + np.float32(1e-12)
-    change, ahead, of_data, of_prior = aligned_zeros((4, *image.shape))
-    live, data_steps = slice(None), data.steps(ahead, of_data)
+    preconditioner = Preconditioner.of(data.classes, data.boost, image.shape[1:])
+    change, ahead, scaled, product, back, forth = aligned_zeros((6, *image.shape))
+    live, data_steps = slice(None), data.steps(ahead, product)
     for first in range(0, iterations, RELINEARISE_EVERY):
-        if first == weak_iterations and weak_planes:
+        if weak_planes and 0 <= first - iterations / 2 < RELINEARISE_EVERY:
             live = slice(-weak_planes)
-            data_steps = data.steps(ahead[live], of_data[live])
+            data_steps = data.steps(ahead[live], product[live])
         penalty = prior(image + change)
         pull = data.pull[live] - factors[live, None, None] * penalty.apply(image[live])
         if first and data is not exact:
             pull += data.normal(ahead[live]) - exact.normal(ahead[live])
-        bounds = data_bound, penalty.row_sums()
-        products = [*data_steps, *penalty.steps(ahead[live], of_prior[live])]
-        advance = partial(_advance, change[live], ahead, pull, of_data, of_prior, *bounds, factors)
+        products = [*penalty.steps(scaled[live], product[live]), *data_steps]
+        steps, bound = [replace(step, lead=step.lead + 1) for step in products], penalty.row_sums()
+        for b in range(len(pull)):
+            stepper = preconditioner.beside(bound, factors[b])
+            forth[b] = stepper.apply(pull[b : b + 1])
+            steps += stepper.steps(product[b : b + 1], back[b : b + 1])
+        advance = partial(_advance, change[live], ahead, scaled, forth, back, factors)
         momenta = [
             np.float32(min((n + 1) / (n + 2), MAX_MOMENTUM))
             for n in range(first, min(first + RELINEARISE_EVERY, iterations))
         ]
-        rounds = [[*products, Step(partial(advance, momentum))] for momentum in momenta]
-        sweep(rounds, image.shape[1], max(data.reach, penalty.reach))
+        rounds = [[*steps, Step(partial(advance, momentum))] for momentum in momenta]
+        sweep(rounds, image.shape[1], max(data.reach, penalty.reach) + 1)
     return image + change
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+@njit(cache=True, nogil=True, fastmath={"contract"})
 def _advance(
     change: np.ndarray,
     ahead: np.ndarray,
-    pull: np.ndarray,
-    of_data: np.ndarray,
-    of_prior: np.ndarray,
-    data_bound: np.ndarray,
-    prior_bound: np.ndarray,
+    scaled: np.ndarray,
+    forth: np.ndarray,
+    back: np.ndarray,
     factors: np.ndarray,
     momentum: np.float32,
     top: int,
     end: int,
 ) -> None:
-    """One step on some rows. It clears `of_data`, to which the next iteration adds."""
+    """One step, of `forth - back`, on some rows. `scaled` is `ahead` as the prior takes it."""
     for b in range(change.shape[0]):
         factor = factors[b]
         for y in range(np.uint64(top), np.uint64(end)):
             for x in range(change.shape[2]):
-                descent = pull[b, y, x] - of_data[b, y, x] - factor * of_prior[b, y, x]
-                new = ahead[b, y, x] + descent / (data_bound[y, x] + factor * prior_bound[y, x])
-                stride = new - change[b, y, x] + np.float32(OVERSHOOT) * (new - ahead[b, y, x])
-                ahead[b, y, x] = new + momentum * stride
-                change[b, y, x] = new
-            of_data[b, y] = 0
+                step = forth[b, y, x] - back[b, y, x]
+                new = ahead[b, y, x] + step
+                further = new + momentum * (new - change[b, y, x] + np.float32(OVERSHOOT) * step)
+                change[b, y, x], ahead[b, y, x], scaled[b, y, x] = new, further, factor * further

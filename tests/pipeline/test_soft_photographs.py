@@ -1,13 +1,17 @@
 """Photographs that hold no aliasing are spared the work that only aliasing repays."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 from PIL import ExifTags, Image
 
 from sr_dask.evaluation.simulation import Camera, pixel_centres
 from sr_dask.geometry.transforms import project
+from sr_dask.imaging.blur import Psf
 from sr_dask.pipeline.register import local_motion
+from sr_dask.reconstruction.methods.map import MapMethod
+from sr_dask.reconstruction.model import LayerModel
 from tests import scenes
 
 
@@ -35,3 +39,12 @@ def test_soft_photographs_follow_relief_with_no_sharp_guide_and_are_weighed_once
     assert len(list(work.glob("register-*/fields*.json"))) == 2
     (record,) = work.glob("calibrate-*/calibration.json")
     assert json.loads(record.read_text())["layers"][0]["is_soft"]
+
+
+def test_soft_photographs_get_fewer_iterations_unless_they_have_blur_to_undo():
+    sharp = LayerModel((0,), np.zeros(1), np.ones(1), np.eye(1), Psf(0.1), scatter=(1, 0.05))
+    soft = replace(sharp, is_soft=True)
+    usual = MapMethod.of(sharp).iterations
+    assert MapMethod.of(soft).iterations == usual / 2
+    for psf in (Psf(0.6), Psf(0.0, np.ones((3, 3)))):
+        assert MapMethod.of(replace(soft, psf=psf)).iterations >= usual

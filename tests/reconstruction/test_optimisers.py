@@ -9,6 +9,7 @@ from sr_dask.imaging.accumulation import Accumulator
 from sr_dask.imaging.blur import Blur, Psf
 from sr_dask.reconstruction import optimisers
 from sr_dask.reconstruction.fusion import DataTerm
+from sr_dask.reconstruction.preconditioner import Preconditioner
 from sr_dask.reconstruction.priors import StructurePrior, uniform_prior
 
 SHAPE = (53, 19)
@@ -25,17 +26,19 @@ def data_term(rng, kernels=None):
             accumulator.add(xy.astype("float32"), weight, weight[None])
         classes.append((Blur((taps / taps.sum()).astype("float32")), accumulator.sums().stencil))
     pull, ones = rng.normal(size=(2, *SHAPE)).astype("float32"), np.ones(SHAPE, "float32")
-    return DataTerm(tuple(classes), pull, ones, ones, 0.0)
+    return DataTerm(tuple(classes), pull, ones, ones, 0.0, boost=0.7)
 
 
 def plain_descent(image, data, prior, factors, iterations):
     change = ahead = np.zeros_like(image)
-    factors = factors[:, None, None]
+    preconditioner = Preconditioner.of(data.classes, data.boost, SHAPE)
     for n in range(iterations):
         if n % optimisers.RELINEARISE_EVERY == 0:
             penalty = prior(image + change)
-        descent = data.pull - data.normal(ahead) - factors * penalty.apply(image + ahead)
-        new = ahead + descent / (data.bound() + factors * penalty.row_sums())
+            steppers = [preconditioner.beside(penalty.row_sums(), own) for own in factors]
+        descent = data.pull - data.normal(ahead)
+        descent -= factors[:, None, None] * penalty.apply(image + ahead)
+        new = ahead + [own.apply(descent[b, None])[0] for b, own in enumerate(steppers)]
         momentum = min((n + 1) / (n + 2), optimisers.MAX_MOMENTUM)
         stride = new - change + optimisers.OVERSHOOT * (new - ahead)
         change, ahead = new, new + momentum * stride

@@ -45,7 +45,7 @@ NEGLIGIBLE_PX = 0.05
 PARALLAX_PX = 0.12  # tie errors above this, in a camera's frames, mean relief
 COARSEST_PX = 800  # the first round's frames are reduced to about this
 RELIEF_STEP, JITTER_STEP = 4, 16  # frame px between nodes
-GUIDE_ITERATIONS = 12
+GUIDE_ITERATIONS = 6
 SOFT_OPTICS_PX = 0.42  # the sigma at which a camera passes a quarter of the contrast at Nyquist
 FIXED_MERIT = 100.0  # in the guide, of a frame that an update does not move
 # Windows of `flow.refine`. Narrower ones, or more rounds, fit noise and lose on real frames.

@@ -12,7 +12,7 @@ from sr_dask.reconstruction import losses
 from sr_dask.reconstruction.consensus import Poll, consensus
 from sr_dask.reconstruction.fusion import DataTerm, fuse
 from sr_dask.reconstruction.model import LayerModel
-from sr_dask.reconstruction.optimisers import WEAK_ITERATIONS, accelerated_descent
+from sr_dask.reconstruction.optimisers import accelerated_descent
 from sr_dask.reconstruction.priors import StructurePrior
 from sr_dask.reconstruction.uncertainty import posterior_variance
 from sr_dask.reconstruction.views import Estimate, Tile, View, in_tile_px
@@ -25,12 +25,21 @@ UNSEEN_DETAIL = 0.2  # of the typical squared step, which even ground that looks
 SAME_SIZE = 0.02  # by which a frame pixel may differ from the output's at scale 1
 LONE_FADE_PX = 2.0
 
-ITERATIONS = 24
-# Of the iterations, for frames that hold no aliasing to unfold and little blur to undo.
-SOFT_SHARE, LITTLE_BLUR_PX = 0.5, 0.25
-FIRST_ITERATIONS = 12  # before the frames are weighed again. More would fit their differences
+ITERATIONS = 12
+CUT_ITERATIONS = 18  # past a cutoff only the prior speaks, and that settles slowly
+KERNEL_ITERATIONS = 24  # a measured blur may be a streak, which the preconditioner does not undo
+SOFT_ITERATIONS, LITTLE_BLUR_PX = 9, 0.25  # with no aliasing to unfold and little blur to undo
+FIRST_ITERATIONS = 9  # before the frames are weighed again. More would fit their differences
 # The loss's leniency. Where frames differ only by noise, all misfit to the start is its own fault.
 LENIENCY, AGREEING_LENIENCY = 0.35, 1.0
+
+
+def _iterations(model: LayerModel) -> int:
+    if model.psf.kernel is not None:
+        return KERNEL_ITERATIONS
+    if model.is_soft and model.psf.sigma < LITTLE_BLUR_PX:
+        return SOFT_ITERATIONS
+    return ITERATIONS if model.frames_agree and model.psf.cutoff is None else CUT_ITERATIONS
 
 
 @dataclass(frozen=True)
@@ -52,23 +61,19 @@ class MapMethod:
     correlation: float = 0.0
     weighs_twice: bool = False
     keeps_lone_frame: bool = False
-    weak_iterations: int = WEAK_ITERATIONS
 
     @classmethod
     def of(cls, model: LayerModel, *, keeps_lone_frame: bool = False) -> MapMethod:
         leniency = AGREEING_LENIENCY if model.frames_agree else LENIENCY
-        is_easy = model.is_soft and model.psf.kernel is None and model.psf.sigma < LITTLE_BLUR_PX
-        share = SOFT_SHARE if is_easy else 1
         return cls(
             *model.components(),
             model.strength,
             model.scatter,
             leniency,
-            round(share * ITERATIONS),
+            _iterations(model),
             correlation=model.correlation,
             weighs_twice=not (model.frames_agree or model.is_soft),
             keeps_lone_frame=keeps_lone_frame,
-            weak_iterations=round(share * WEAK_ITERATIONS),
         )
 
     def halo(self, pixel_size: float) -> int:
@@ -123,9 +128,7 @@ class MapMethod:
         prior = partial(StructurePrior(detail).linearise, strength=strength)
         weak = int(np.sum(detail < WEAK_DETAIL * detail[0]))
         stand_in = data.simplified(tile.blurs)
-        return accelerated_descent(
-            image, data, prior, 1 / detail**2, iterations, weak, stand_in, self.weak_iterations
-        )
+        return accelerated_descent(image, data, prior, 1 / detail**2, iterations, weak, stand_in)
 
     def _redundancy(self, frames: np.ndarray) -> np.ndarray:
         """How many times their weight overstates these frames: shared errors do not average out."""

@@ -70,13 +70,14 @@ def _overlaps(blur: Blur, boost: float, weights: np.ndarray) -> np.ndarray:
     return centred.apply(weights[None])[0] * np.float32(max(crowded, alone, 1) / SLACK)
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 def _entries(
     data: np.ndarray, prior: np.ndarray, factor: np.float32, gain: np.float32
 ) -> np.ndarray:
     """A flat image's step, plus terms in the slopes and the twist of each square of four pixels.
 
-    A square takes the least that any of its pixels allows.
+    A square takes the least that any of its pixels allows. With more of `fastmath`, the last bit
+    would depend on where the arrays lie in memory.
     """
     height, width = data.shape
     out = np.empty((5, height, width), np.float32)
@@ -98,7 +99,7 @@ def _entries(
     return out
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy", inline="always")
+@njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy", inline="always")
 def _allowed(
     data: np.ndarray,
     prior: np.ndarray,
@@ -116,7 +117,7 @@ def _allowed(
         twist[x] = chequered / np.float32(16) - own / np.float32(2)
 
 
-@njit(cache=True, nogil=True, fastmath=True, inline="always")
+@njit(cache=True, nogil=True, fastmath={"contract"}, inline="always")
 def _link_row(above: np.ndarray, below: np.ndarray, out: np.ndarray, y: int) -> None:
     """Squares x and x + 1, of the rows above and below, lie to the left and right of pixel x."""
     slope_above, twist_above, slope, twist = above[0], above[1], below[0], below[1]

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from sr_dask.geometry.maps import Placement, lens_factor
-from sr_dask.geometry.transforms import GENERATORS, centring, project
-from sr_dask.registration.adjustment.sparse_solve import solve_symmetric
+from sr_dask.geometry.transforms import GENERATORS, MODEL_SIZES, centring, project
+from sr_dask.registration.adjustment.sparse_solve import solve_symmetric, solve_without_factors
 from sr_dask.registration.matching.links import Link
 
 MAX_ITERATIONS = 30
@@ -26,6 +26,7 @@ OUTLIER_SIGMAS = 2.5
 LEAST_ERROR_PX = 0.01
 MOST_LOG_ZOOM, MOST_SKEW = 7.0, 0.95  # of a frame against its prior. A skew of 1 is a line
 TIES_AT_ONCE = 50_000
+MOST_FACTORED = 20_000  # frames that only shift. Their factors take over 5 kB each
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,8 @@ def adjust(
     lenses[cameras] = [placement.lens for placement in start]
     lenses[-1] = 0
     groups = _gather(start, units, links)
-    damping = 0.0
+    is_large = size == MODEL_SIZES["translation"] and count > MOST_FACTORED
+    damping, solve = 0.0, solve_without_factors if is_large else solve_symmetric
     for iteration in range(iterations if links else 0):
         errors = [_errors(ties, matrices, lenses[cameras]) for ties in groups]
         weights = _whitening(groups, errors, gentle=iteration < GENTLE_ITERATIONS)
@@ -94,7 +96,9 @@ def adjust(
         normal, gradient = _assemble(parts, count * size, lenses)
         cost = _cost(errors, weights, away * firmness, lenses)
         while True:
-            step = _solve(normal, gradient, damping)
+            step = -solve(
+                normal + sparse.diags_array(damping + 1e-14 * normal.diagonal()), gradient
+            )
             # Stepping in these terms keeps a frame's shape while it moves a long way.
             moved = away + (slopes @ step[: count * size].reshape(count, size, 1))[..., 0]
             gain = -np.inf
@@ -118,14 +122,15 @@ def adjust(
             start, matrices, units, lenses[cameras], strict=True
         )
     ]
-    link_errors = [
-        np.median(part)
-        for ties in groups
-        for part in np.split(
-            np.hypot(*_errors(ties, matrices, lenses[cameras]).T), ties.starts[1:-1]
-        )
-    ]
-    return Adjusted(placements, np.array(link_errors))
+    link_errors = [_medians(ties, _errors(ties, matrices, lenses[cameras])) for ties in groups]
+    return Adjusted(placements, np.concatenate([[], *link_errors]))
+
+
+def _medians(ties: _Ties, errors: np.ndarray) -> np.ndarray:
+    """Of the lengths of each link's errors."""
+    lengths = np.hypot(*errors.T)
+    ranked, both = lengths[np.lexsort((lengths, ties.link))], ties.starts[:-1] + ties.starts[1:]
+    return (ranked[(both - 1) // 2] + ranked[both // 2]) / 2
 
 
 def _keep_their_area(deviations: np.ndarray) -> bool:
@@ -143,9 +148,17 @@ def _gather(start: Sequence[Placement], units: np.ndarray, links: Sequence[Link]
         group = links[first : first + per_group]
         pairs, counts = np.array([(n.a, n.b) for n in group]), [len(n.ties) for n in group]
         link = np.repeat(np.arange(len(group)), counts)
-        a = np.concatenate([project(units[n.a], lensless[n.a].straighten(n.ties.a)) for n in group])
-        b = np.concatenate([project(units[n.b], lensless[n.b].straighten(n.ties.b)) for n in group])
-        covariance = np.concatenate([n.ties.covariance for n in group])
+        # One link at a time, as those that are spooled are read for each visit.
+        own = [
+            (
+                lensless[n.a].straighten(n.ties.a),
+                lensless[n.b].straighten(n.ties.b),
+                n.ties.covariance,
+            )
+            for n in group
+        ]
+        a, b, covariance = map(np.concatenate, zip(*own, strict=True))
+        a, b = project(units[pairs[link, 0]], a), project(units[pairs[link, 1]], b)
         radius = 1 / units[pairs[link, 0], 0, 0]
         groups.append(_Ties(pairs, np.cumsum([0, *counts]), link, a, b, covariance, radius))
     return groups
@@ -291,8 +304,3 @@ def _assemble(
         )
         gradient += np.bincount(unknowns.ravel(), gradients.ravel(), total)
     return normal, gradient
-
-
-def _solve(normal: sparse.csc_array, gradient: np.ndarray, damping: float) -> np.ndarray:
-    damped = normal + sparse.diags_array(damping + 1e-14 * normal.diagonal())
-    return -solve_symmetric(damped, gradient)

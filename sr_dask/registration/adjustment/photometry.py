@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from statistics import median
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from sr_dask.geometry.grid import Shape
-from sr_dask.imaging.filters import robust_sigma
+from sr_dask.imaging.filters import MAD_TO_SIGMA, robust_sigma
 from sr_dask.registration.adjustment.drift import LONG_LINKS, Chain, is_long, steadied
 from sr_dask.registration.adjustment.sparse_solve import solve_by_steps, solve_symmetric
 from sr_dask.registration.matching.overlaps import CELLS, Samples
@@ -269,8 +270,9 @@ def _centre(values: np.ndarray, least_scatter: float) -> tuple[float, float]:
     """A robust middle of the values, and its standard error."""
     if not len(values):
         return 0.0, 1e6
-    middle = float(np.median(values))
-    scatter = robust_sigma(values - middle) + least_scatter * (1 + 8 / len(values))
+    middle = median(values.tolist())  # for so few, ten times as quick as NumPy's
+    scatter = MAD_TO_SIGMA * median(np.abs(values - middle).tolist())
+    scatter += least_scatter * (1 + 8 / len(values))
     return middle, scatter / np.sqrt(len(values))
 
 

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
 RIDGE = 1e-9  # of the diagonal
 TOLERANCE, MOST_STEPS = 1e-5, 1000  # of conjugate gradients
+FINE_TOLERANCE, MOST_FINE_STEPS = 1e-8, 5000  # and where the prior is weak
 
 
 def solve_symmetric(matrix: sparse.sparray, right: np.ndarray) -> np.ndarray:
@@ -22,6 +23,17 @@ def solve_symmetric(matrix: sparse.sparray, right: np.ndarray) -> np.ndarray:
         diagonal = matrix.diagonal()
         ridge = sparse.diags_array(RIDGE * np.where(diagonal > 0, diagonal, 1))
         return _factors(matrix + ridge).solve(right)
+
+
+def solve_without_factors(matrix: sparse.sparray, right: np.ndarray) -> np.ndarray:
+    """As `solve_symmetric`, for a large network of shifts.
+
+    Conjugate gradients take a few steps for each link from end to end. A survey too long for that
+    is narrow, and its factors are small.
+    """
+    scale = sparse.diags_array(1 / matrix.diagonal())
+    found, failed = cg(matrix, right, rtol=FINE_TOLERANCE, maxiter=MOST_FINE_STEPS, M=scale)
+    return solve_symmetric(matrix, right) if failed else found
 
 
 def solve_by_steps(

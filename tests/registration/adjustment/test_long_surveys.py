@@ -6,7 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from sr_dask.registration.adjustment import photometry
+from sr_dask.geometry.maps import Placement
+from sr_dask.geometry.transforms import zoom
+from sr_dask.registration.adjustment import bundle, photometry, sparse_solve
+from sr_dask.registration.adjustment.network import place_stated
 from sr_dask.registration.adjustment.photometry import adjust_brightness
 from sr_dask.registration.matching.links import Link
 from sr_dask.registration.matching.overlaps import Samples
@@ -72,3 +75,29 @@ def test_spooled_links_hold_no_arrays_and_behave_as_the_others():
         assert not any(isinstance(value, np.ndarray) for value in vars(own.ties).values())
     found = evened([(own.a, own.b, own.brightness) for own in spooled], levels)
     np.testing.assert_array_equal(found, evened(pairs, levels))
+
+
+@pytest.mark.parametrize("steps", [3, 5000], ids=["too long", "compact"])
+def test_shifts_found_by_steps_equal_those_found_directly(monkeypatch, steps):
+    rng, links = np.random.default_rng(0), []
+    corners = 40.0 * np.indices((12, 12)).reshape(2, -1).T
+    stated = {k: Placement((64, 64), zoom(1, rng.normal(xy, 2))) for k, xy in enumerate(corners)}
+    for a, b in np.argwhere(np.triu(np.abs(corners[:, None] - corners).max(axis=2) == 40)).tolist():
+        here = rng.uniform(0, 64, (1 + a % 4, 2))
+        there = rng.normal(here + corners[a] - corners[b], 0.02)
+        links.append(
+            Link(a, b, Ties(here, there, np.tile(np.eye(2) / 2500, (len(here), 1, 1)), 4), None)
+        )
+    direct = place_stated(stated, links, "translation")
+    monkeypatch.setattr(bundle, "MOST_FACTORED", 0)
+    monkeypatch.setattr(sparse_solve, "MOST_FINE_STEPS", steps)
+    if steps > 3:
+        monkeypatch.delattr(sparse_solve, "splu")
+    found = place_stated(stated, links, "translation")
+    for k, own in found.placements.items():
+        np.testing.assert_allclose(own.matrix, direct.placements[k].matrix, atol=1e-4)
+    misses = [
+        found.placements[n.a].to_plane(n.ties.a) - found.placements[n.b].to_plane(n.ties.b)
+        for n in links
+    ]
+    np.testing.assert_allclose(found.link_errors, [np.median(np.hypot(*m.T)) for m in misses], 1e-6)

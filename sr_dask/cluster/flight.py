@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, Self
 
+import dask
 from distributed import Client, Future, KilledWorker
 
 from sr_dask.cluster.tasks import Errand, Failure, as_task
@@ -19,6 +20,8 @@ from sr_dask.storage.text import cause_of
 
 LOOK_EVERY_S = 1.0  # at how many workers there are
 SETTLE_S = 30  # the longest wait for the other tasks in flight after one has failed
+# A task of tiles under thousands of frames passes Dask's 10 MB, and its advice is of no use here.
+NO_SIZE_WARNING = {"distributed.admin.large-graph-warning-threshold": "1GB"}
 SCHEDULER_LOST = (
     "The Dask scheduler is gone. Start it and run the same command again: finished work is kept."
 )
@@ -61,7 +64,8 @@ class Flight:
                 source, size = (alone, 1) if alone else (waiting, next_size(len(waiting)))
                 n = next(numbers)
                 sent[n] = [source.popleft() for _ in range(size)[: len(source)]]
-                self._flying[n] = client.submit(*as_task(errand(sent[n])), key=(self._key, n))
+                with dask.config.set(NO_SIZE_WARNING):
+                    self._flying[n] = client.submit(*as_task(errand(sent[n])), key=(self._key, n))
                 self._flying[n].add_done_callback(lambda future: self._landed.put(future.key[1]))
             try:
                 n = self._landed.get(timeout=LOOK_EVERY_S)

@@ -58,7 +58,7 @@ def test_no_step_is_too_long_whatever_the_samples(blur):
     assert 0.9 < max(found) < 1.12
 
 
-@pytest.mark.parametrize(("rows", "columns"), product((1, -1), repeat=2))
+@pytest.mark.parametrize(("rows", "columns"), list(product((1, -1), repeat=2)))
 def test_the_step_is_exact_for_a_flat_image_and_a_chequerboard_and_no_more_for_stripes(
     rows, columns
 ):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -186,7 +187,7 @@ def resolution_gain(probes: Sequence[HalvesProbe], model: LayerModel, pixel_size
     falling = np.minimum.accumulate(np.where(gains < LIGHTING_GAIN, 1, correlation))
     cut = np.interp(-(floor + FRC_THRESHOLD * (1 - floor)), -falling, gains)
     root = max(probe.frames for probe in probes) ** 0.5
-    fading = np.log(max(model.components()[1][0] * root / FAINTEST_DETAIL, np.e))
+    fading = np.log(max(model.components()[1][0] * root / FAINTEST_DETAIL, math.e))
     passed = np.sqrt(2 * fading) / (np.pi * model.psf.sigma + 1e-9)
     return float(min(cut, passed, root if has_spread(probes) else 1.0))
 

@@ -166,7 +166,7 @@ def probe_halves(tile: Tile, method: MapMethod) -> HalvesProbe | None:
         masked = held_out.changed(
             lambda view: replace(view, weight=view.weight * look_up(judged, view.positions()))
         )
-        # Boosted steps stir detail that no frame holds, and alike in both halves.
+        # The limits on strength and gain were measured with plain steps.
         data, test = replace(fuse(used, image, loss), boost=0), fuse(masked, image, loss)
         images.append(_linear_image(used, image, data, method))
         for n, strength in enumerate(STRENGTHS):

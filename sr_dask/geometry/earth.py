@@ -9,7 +9,7 @@ from pyproj import CRS, Geod, Transformer
 from pyproj.exceptions import ProjError
 
 from sr_dask.geometry.grid import Grid
-from sr_dask.geometry.transforms import project
+from sr_dask.geometry.transforms import STEPS, project
 
 EARTH_RADIUS_M = 6_371_000.0
 
@@ -49,7 +49,7 @@ def on_globe(xy: np.ndarray, crs: str | None) -> np.ndarray:
 
 def pixel_metres(grid: Grid, at: np.ndarray) -> float:
     """The side, on the ground, of the grid's pixel at a point."""
-    steps = project(grid.matrix, at + np.array([[0.0, 0], [1, 0], [0, 1]]))
+    steps = project(grid.matrix, at + STEPS)
     here, *beside = reprojected(steps, grid.crs, "EPSG:4326")
     width, height = (Geod(ellps="WGS84").inv(*here, *there)[2] for there in beside)
     return float(np.sqrt(width * height))

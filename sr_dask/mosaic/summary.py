@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import io
 import json
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from sr_dask.errors import InputError
@@ -130,15 +129,16 @@ class Summary:
 
     def without_credentials(self) -> Summary:
         """The same with no login and no query in any URL, wherever it is quoted."""
-        return records.decode(
-            json.dumps(_cleaned(json.loads(records.encode(self)))).encode(), Summary
-        )
+        rest = json.dumps(_cleaned(json.loads(records.encode(replace(self, frames=())))))
+        frames = tuple(map(_cleaned_fate, self.frames))
+        return replace(records.decode(rest.encode(), Summary), frames=frames)
 
     def to_json(self) -> bytes:
-        out = io.BytesIO()  # `dumps` would first list the pieces, at ten times their size
-        pieces = json.JSONEncoder(indent=1).iterencode(json.loads(records.encode(self)))
-        out.writelines(map(str.encode, pieces))
-        return out.getvalue()
+        """Indented, with a line for each frame."""
+        text = json.dumps(json.loads(records.encode(replace(self, frames=()))), indent=1)
+        before, key, after = text.encode().partition(b'\n "frames": [')
+        lines = b",".join(b"\n  " + records.encode(fate) for fate in self.frames)
+        return b"".join((before, key, lines, b"\n ", after))
 
 
 def load_summary(location: Location) -> Summary:
@@ -157,6 +157,12 @@ def load_summary(location: Location) -> Summary:
 def measured(value: float | None) -> float | None:
     """JSON has no NaN."""
     return None if value is None or not math.isfinite(value) else float(value)
+
+
+def _cleaned_fate(fate: FrameFate) -> FrameFate:
+    values = ((field.name, getattr(fate, field.name)) for field in fields(fate))
+    changes = {name: own for name, value in values if (own := _cleaned(value)) is not value}
+    return replace(fate, **changes) if changes else fate
 
 
 def _cleaned(value: Any) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ from sr_dask.reconstruction.methods.map import AGREEING_LENIENCY, MapMethod
 from sr_dask.reconstruction.model import Calibration, LayerModel
 from sr_dask.registration.alignment import Alignment
 from sr_dask.scene.first_model import first_model, first_models, optics_of
-from sr_dask.scene.index import Region, SceneIndex, index_scene
+from sr_dask.scene.index import Located, Region, SceneIndex
 from sr_dask.scene.loading import load_tile
 from sr_dask.scene.probing import covering, deepest
 from sr_dask.settings import Settings
@@ -52,9 +52,14 @@ class _Prober:
     registration: Location
     work: Location
     cluster: Cluster
+    _located: dict[tuple[int, ...], Located] = field(default_factory=dict)
 
-    def index(self, model: LayerModel) -> SceneIndex:
-        return index_scene(self.stack, self.alignment, self.registration, model, zoom(self.scale))
+    def located(self, model: LayerModel) -> Located:
+        if model.bands not in self._located:
+            self._located.clear()
+            own = Located(self.stack, self.alignment, model.bands[0], zoom(self.scale))
+            self._located[model.bands] = own
+        return self._located[model.bands]
 
     def __call__(
         self,
@@ -66,7 +71,8 @@ class _Prober:
         method = MapMethod(
             *model.components(), model.strength, model.scatter, AGREEING_LENIENCY, PROBE_ITERATIONS
         )
-        jobs = [_ProbeJob(region, method) for region in choose(self.index(model))]
+        regions = choose(self.located(model).index(self.registration, model))
+        jobs = [_ProbeJob(region, method) for region in regions]
         ledger = self.work / f"{name.replace(' ', '-')}-{model.bands[0]}"
         first = self.stack.frames[0]
         layer = f" {first.band_names[model.bands[0]]}" * (len(first.layers) > 1)
@@ -92,7 +98,7 @@ def calibrate(
     model, halves = done[0]
     gain = None
     if halves:
-        gain = estimation.resolution_gain(halves, model, probe.index(model).scene.pixel_size)
+        gain = estimation.resolution_gain(halves, model, probe.located(model).pixel_size)
     warnings = _warnings(model, halves, gain, settings)
     # Satellites' frames may be of many seasons, which lowers the gain however sharp they are.
     is_soft = gain is not None and gain < SOFT_GAIN and bool(stack.frames[0].camera)

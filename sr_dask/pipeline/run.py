@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from sr_dask.archive.discovery.inputs import Inputs
+from sr_dask.cluster.heap import release_memory
 from sr_dask.cluster.runner import Cluster
 from sr_dask.mosaic.summary import Update
 from sr_dask.pipeline.lease import leased
@@ -46,6 +47,7 @@ class Run:
     def stage(self, name: str) -> Iterator[Location]:
         """Yields the folder for the stage's work."""
         started = time.monotonic()
+        release_memory()
         with (
             self.refusal() if name in UNDONE_IF_REFUSED else nullcontext(),
             logged(f"The {name} stage", self.workspace.output / LOG),

@@ -59,8 +59,8 @@ class Preconditioner:
 def _overlaps(blur: Blur, boost: float, weights: np.ndarray) -> np.ndarray:
     """Gershgorin's bound among the samples: how much all others overlap one, through blur and q.
 
-    It holds for any pattern of samples. The filter is that for a sample on a pixel's centre, and
-    is scaled up if one on a corner needs more, in a crowd or alone.
+    The filter is that for a sample on a pixel's centre, and is scaled up if one on a corner needs
+    more, in a crowd or alone. Places between the two are tested, not proved.
     """
     q = np.array([0, -boost, 1 + 2 * boost, -boost, 0])
     centred = Blur(np.abs(blur.twice_with(np.convolve(q, SPLINE, "same")).taps))

@@ -12,9 +12,10 @@ from sr_dask.archive.frames.limits import MOST_REACH_PX
 from sr_dask.errors import InputError
 from sr_dask.geometry.earth import reprojected, same_crs
 from sr_dask.geometry.grid import Grid, Window
-from sr_dask.geometry.maps import Placement
+from sr_dask.geometry.maps import FrameMap, Placement
 from sr_dask.geometry.transforms import fit, project
 from sr_dask.registration.adjustment.network import Network, moved
+from sr_dask.registration.alignment import Alignment
 from sr_dask.registration.earth.georeferencing import (
     in_crs,
     north_up,
@@ -127,6 +128,18 @@ def placed_by_gps(
     names = some_of(frames[k].name for k in strays)
     note = f"{names}: the GPS position disagrees with the picture and is ignored. Check its EXIF."
     return moved(network, fit("affine", points, on_canvas)), canvas, [note] * bool(strays)
+
+
+def canvas_extent(alignment: Alignment) -> Window:
+    """The canvas pixels that the placed frames cover."""
+    if alignment.surface:
+        return Window.around(np.vstack([w.outline(1) for w in alignment.surface.extents.values()]))
+    outlines = [
+        FrameMap(frame.placement, alignment.pin).forward(Window.of(frame.placement.shape).outline())
+        for frame in alignment.placed.values()
+    ]
+    # A frame that juts out by less than this reaches no further pixel's centre, up to scale 4.
+    return Window.around(np.concatenate(outlines), slack=0.1)
 
 
 def check_reach(frames: Sequence[Frame], placements: Mapping[int, Placement]) -> None:

@@ -6,7 +6,7 @@ import math
 import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import shapely
@@ -31,6 +31,7 @@ MOST_NODE_STEP_PX = 16  # between the nodes of a view's meshes, in pixels of its
 MAX_BLUR_CLASSES = 4  # each costs a stencil
 CUTS = 16  # along each side of a frame, at which its preference can be cut
 UNCUT_BYTES = 5000  # a preference of no more is sent whole sooner than it is cut
+NO_CELLS = np.empty((2, 0, 0), np.uint8)
 MOST_CUTTERS = 2048  # frames that are kept ready to send, at about 8 kB each
 
 
@@ -228,89 +229,80 @@ def _boxes(windows: Sequence[Window]) -> np.ndarray:
     return shapely.box(*_corners(windows).T)
 
 
-def canvas_extent(alignment: Alignment) -> Window:
-    """The canvas pixels that the placed frames cover."""
-    if alignment.surface:
-        return Window.around(np.vstack([w.outline(1) for w in alignment.surface.extents.values()]))
-    outlines = [
-        FrameMap(frame.placement, alignment.pin).forward(Window.of(frame.placement.shape).outline())
-        for frame in alignment.placed.values()
-    ]
-    # A frame that juts out by less than this reaches no further pixel's centre, up to scale 4.
-    return Window.around(np.concatenate(outlines), slack=0.1)
+class Located:
+    """The frames of the layer that holds `band`, on a grid. It serves every model of that layer."""
 
-
-def index_scene(
-    stack: Stack,
-    alignment: Alignment,
-    registration: Location,
-    model: LayerModel,
-    canvas_to_grid: np.ndarray,
-    *,
-    reduction: int = 1,
-    grey: bool = False,
-    hard_pin: bool = True,
-) -> SceneIndex:
-    """The scene of the layer that `model` describes. With `grey`, its bands are mixed into one."""
-    layer = [model.bands[0] in own.bands for own in stack.frames[0].layers].index(True)
-    reach = alignment.fields.reach_px if alignment.fields else 0
-    frames = []
-    for k, placed in alignment.placed.items():
-        frame = stack.frames[k]
-        array_to_frame = frame.layers[layer].grid.matrix @ zoom(reduction)
-        to_grid = FrameMap(placed.placement, alignment.pin, canvas_to_grid, array_to_frame)
-        to_grid = replace(to_grid, band_bend=frame.layers[layer].bend)
-        outline = Window.of(frame.shape).padded(int(reach) + 2).outline()
-        extent = Window.around(replace(to_grid, array_to_frame=np.eye(3)).forward(outline)).padded(
-            2
-        )
-        if alignment.surface:
-            if k not in alignment.surface.extents:
+    def __init__(
+        self,
+        stack: Stack,
+        alignment: Alignment,
+        band: int,
+        canvas_to_grid: np.ndarray,
+        reduction: int = 1,
+    ) -> None:
+        self._stack, self._alignment, self._reduction = stack, alignment, reduction
+        self._layer = [band in own.bands for own in stack.frames[0].layers].index(True)
+        reach, same = int(alignment.fields.reach_px if alignment.fields else 0) + 2, np.eye(3)
+        outline = cache(lambda shape: Window.of(shape).padded(reach).outline())
+        array_to_frame = cache(lambda grid: grid.matrix @ zoom(reduction))
+        surface, pin = alignment.surface, alignment.pin
+        self._frames = []
+        for k, placed in alignment.placed.items():
+            if surface and k not in surface.extents:
                 continue
-            extent = Window.around(project(canvas_to_grid, alignment.surface.extents[k].outline(1)))
-        noise = float(np.sqrt(np.mean((model.frame_noise.get(k, model.noise) / model.noise) ** 2)))
+            frame, cells = stack.frames[k], placed.statistics.preference
+            layer = frame.layers[self._layer]
+            to_grid = partial(FrameMap, placed.placement, pin, canvas_to_grid, band_bend=layer.bend)
+            if surface:
+                extent = Window.around(project(canvas_to_grid, surface.extents[k].outline(1)))
+            else:
+                extent = Window.around(to_grid(same).forward(outline(frame.shape))).padded(2)
+            preference = Preference(cells, max(frame.shape) / max(cells.shape[1:]))
+            slim = replace(placed.statistics, preference=NO_CELLS, spectra=None)
+            own = replace(placed, statistics=slim), to_grid(array_to_frame(layer.grid))
+            self._frames.append(SceneFrame(k, frame, *own, extent, 1.0, preference))
+        # Margins are whole multiples of these, and must not differ between 2 and 1.99999999.
+        self._sizes = np.round([frame.to_grid.pixel_size() for frame in self._frames], 6)
+        self.pixel_size = float(np.quantile(self._sizes, 0.5, method="lower"))
+
+    def index(
+        self,
+        registration: Location,
+        model: LayerModel,
+        *,
+        grey: bool = False,
+        hard_pin: bool = True,
+    ) -> SceneIndex:
+        """The scene that `model` describes. With `grey`, its bands are mixed into one."""
+        frames, alignment = self._frames, self._alignment
         if model.is_flat:
-            placed = replace(placed, brightness=Brightness.neutral(len(frame.band_names)))
-        cells = placed.statistics.preference
-        preference = Preference(cells, max(frame.shape) / max(cells.shape[1:]))
-        slim = replace(placed.statistics, preference=cells[:, :0], spectra=None)
-        frames.append(
-            SceneFrame(
-                k, frame, replace(placed, statistics=slim), to_grid, extent, noise, preference
-            )
+            neutral = Brightness.neutral(len(frames[0].frame.band_names))
+            frames = [replace(f, placed=replace(f.placed, brightness=neutral)) for f in frames]
+        extra = model.frame_blur if self._reduction == 1 else {}
+        frames, blurs = _classified(frames, self._sizes, model, extra)
+        mix = np.diag(1 / model.noise)
+        scene = Scene(
+            self._stack.pixels,
+            self._layer,
+            model.bands,
+            self._reduction,
+            model.centre.astype(np.float32),
+            (model.components()[0][:1] @ mix if grey else mix).astype(np.float32),
+            self.pixel_size,
+            blurs,
+            alignment.fields,
+            registration,
+            next((frame for frame in frames if frame.index == alignment.reference), None),
+            hard_pin,
+            alignment.surface,
         )
-    # Margins are whole multiples of these, and must not differ between 2 and 1.99999999.
-    sizes = np.round([frame.to_grid.pixel_size() for frame in frames], 6)
-    frames, blurs = _classified(frames, sizes, model, model.frame_blur if reduction == 1 else {})
-    mix = np.diag(1 / model.noise)
-    scene = Scene(
-        stack.pixels,
-        layer,
-        model.bands,
-        reduction,
-        model.centre.astype(np.float32),
-        (model.components()[0][:1] @ mix if grey else mix).astype(np.float32),
-        float(np.quantile(sizes, 0.5, method="lower")),
-        blurs,
-        alignment.fields,
-        registration,
-        next((frame for frame in frames if frame.index == alignment.reference), None),
-        hard_pin,
-        alignment.surface,
-    )
-    return SceneIndex(scene, frames)
-
-
-def _clarity(frame: SceneFrame, model: LayerModel) -> float:
-    """Low for a noisy frame, for a hazy one whose contrast had to be raised, and a cloudy one."""
-    gain = float(np.mean(frame.placed.brightness.gain[list(model.bands)]))
-    return frame.placed.statistics.clearness / (max(frame.noise, 1) * gain**2)
+        return SceneIndex(scene, frames)
 
 
 def _classified(
     frames: Sequence[SceneFrame], sizes: np.ndarray, model: LayerModel, extra: Mapping[int, float]
 ) -> tuple[list[SceneFrame], tuple[Blur, ...]]:
-    """Sort the frames into a few classes by their blur on the grid."""
+    """The frames with their noise and merit, in a few classes by their blur on the grid."""
     optics = np.maximum([model.psf.sigma**2 + extra.get(frame.index, 0) for frame in frames], 0)
     variance = (optics + DETECTOR_VARIANCE) * sizes**2
     relative = variance / np.quantile(variance, 0.5, method="lower")
@@ -324,7 +316,11 @@ def _classified(
         )
         for n in range(len(kept))
     )
-    return [
-        replace(frame, blur=int(n), merit=float(_clarity(frame, model) / ratio))
-        for frame, n, ratio in zip(frames, classes, relative, strict=True)
-    ], blurs
+    noises = np.array([model.frame_noise.get(frame.index, model.noise) for frame in frames])
+    noises = np.sqrt(np.mean((noises / model.noise) ** 2, axis=1))
+    gains = np.array([frame.placed.brightness.gain for frame in frames])[:, list(model.bands)]
+    # Low for a noisy frame, for a hazy one whose contrast had to be raised, and a cloudy one.
+    clarity = np.array([frame.placed.statistics.clearness for frame in frames])
+    merits = clarity / (np.maximum(noises, 1) * gains.mean(axis=1) ** 2) / relative
+    found = zip(frames, noises.tolist(), classes.tolist(), merits.tolist(), strict=True)
+    return [replace(f, noise=noise, blur=n, merit=merit) for f, noise, n, merit in found], blurs

@@ -13,7 +13,7 @@ from sr_dask.registration.adjustment.photometry import Brightness
 from sr_dask.registration.alignment import Alignment, PlacedFrame
 from sr_dask.registration.matching.preview import Statistics
 from sr_dask.scene.first_model import first_models
-from sr_dask.scene.index import MOST_NODE_STEP_PX, index_scene
+from sr_dask.scene.index import MOST_NODE_STEP_PX, Located
 from sr_dask.storage.location import Location
 
 
@@ -29,7 +29,7 @@ def test_a_part_of_an_index_is_small_and_gives_the_preferences_of_the_whole():
     frames = tuple(Frame.plain(str(k), str(k), shape, "uint8", ["grey"]) for k in placed)
     alignment = Alignment("homography", Grid(shape), None, placed, {}, [])
     (model,) = first_models(stack := Stack(frames, StoredPixels(where), ""), alignment)
-    index = index_scene(stack, alignment, where, model, zoom(2))
+    index = Located(stack, alignment, 0, zoom(2)).index(where, model)
     cores = Window(512, 512, 1536, 1536).split(512)
     sent = pickle.dumps(index.part(cores, 24))
     assert len(sent) < len(pickle.dumps(index.frames)) / 4

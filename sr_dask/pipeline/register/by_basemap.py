@@ -26,8 +26,8 @@ from sr_dask.registration.earth.georeferencing import north_up
 from sr_dask.registration.matching.features import Features, detect
 from sr_dask.registration.matching.links import best_ties
 from sr_dask.registration.matching.ties import resampled
+from sr_dask.scene.canvas import canvas_extent
 from sr_dask.scene.greys import Grey, aliasing_blur
-from sr_dask.scene.index import canvas_extent
 from sr_dask.scene.moving import LOOSE_MODELS, STATED_MODELS, canvas_through, carried
 from sr_dask.settings import Settings
 from sr_dask.storage.location import Location

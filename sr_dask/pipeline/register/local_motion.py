@@ -27,15 +27,9 @@ from sr_dask.reconstruction.methods.map import MapMethod
 from sr_dask.registration.adjustment.network import Network
 from sr_dask.registration.alignment import Alignment, Fields
 from sr_dask.registration.matching import flow
+from sr_dask.scene.canvas import canvas_extent
 from sr_dask.scene.first_model import first_models, optics_of
-from sr_dask.scene.index import (
-    Region,
-    Scene,
-    SceneFrame,
-    SceneIndex,
-    canvas_extent,
-    index_scene,
-)
+from sr_dask.scene.index import Located, Region, Scene, SceneFrame, SceneIndex
 from sr_dask.scene.loading import array_window, displaced, load_tile, node_step, read_corrected
 from sr_dask.storage.location import Location
 
@@ -151,9 +145,8 @@ def _run_round(
     factor = (2 if plan.sharp else 1) / plan.reduction
     extent = canvas_extent(alignment).scaled(factor).padded(8)
     to_guide, whole = zoom(factor, -extent.origin), Window.of(extent.shape)
-    index = index_scene(
-        stack, alignment, work, model, to_guide, reduction=plan.reduction, grey=True
-    )
+    located = Located(stack, alignment, model.bands[0], to_guide, plan.reduction)
+    index = located.index(work, model, grey=True)
     movers = SceneIndex(index.scene, [frame for frame in index.frames if frame.index in moving])
     if len(movers.frames) < len(index.frames):
         ranked = [

@@ -64,6 +64,24 @@ class _LinkJob:
     most_ties: int
 
 
+@dataclass(frozen=True)
+class _LinkJobs(Sequence[_LinkJob]):
+    """Each is made as it is sent. A large survey's would take more memory than its pairs."""
+
+    pairs: Sequence[Pair]
+    previews: Location
+    placements: Mapping[int, Placement] | None
+    use_features: bool
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def __getitem__(self, n: int) -> _LinkJob:  # type: ignore[override]
+        (a, b), most = self.pairs[n], min(max(TIE_BUDGET // len(self), 16), 120)
+        guess = (self.placements[a], self.placements[b]) if self.placements else None
+        return _LinkJob((a, b), self.previews, guess, self.use_features, most)
+
+
 def describe_frames(
     stack: Stack,
     work: Location,
@@ -147,11 +165,7 @@ def link_pairs(
     use_features: bool,
 ) -> list[Link]:
     """Match the pairs, from where `placements` put them if there are any."""
-    most = int(np.clip(TIE_BUDGET // max(len(pairs), 1), 16, 120))
-    jobs, previews = [], work / "previews"
-    for pair in pairs:
-        guess = (placements[pair[0]], placements[pair[1]]) if placements else None
-        jobs.append(_LinkJob(pair, previews, guess, use_features, most))
+    jobs = _LinkJobs(pairs, work / "previews", placements, use_features)
     keep = Spool().keep if len(jobs) > MOST_HELD_LINKS else None
     batch = batch_size(len(jobs))
     found = cluster.map(f"match {name}", _link, jobs, work / name, batch=batch, keep=keep)

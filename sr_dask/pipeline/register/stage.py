@@ -14,9 +14,11 @@ from sr_dask.archive.orientation.rasters import open_basemap
 from sr_dask.archive.orientation.rpcs import may_be_ortho
 from sr_dask.archive.stack.demosaiced import pattern_free
 from sr_dask.archive.stack.store import Stack
+from sr_dask.cluster.heap import release_memory
 from sr_dask.cluster.runner import Cluster
 from sr_dask.errors import InputError
 from sr_dask.geometry.grid import Grid
+from sr_dask.geometry.maps import Placement
 from sr_dask.pipeline.register.by_basemap import on_basemap
 from sr_dask.pipeline.register.by_cameras import as_network, has_cameras, orient
 from sr_dask.pipeline.register.by_control import on_control
@@ -71,6 +73,15 @@ def register(stack: Stack, settings: Settings, work: Location, cluster: Cluster)
     record = work / "alignment.json"
     if record.exists():
         return record.load(Alignment)
+    alignment = _align(stack, settings, work, cluster)
+    release_memory()
+    record.save(alignment)
+    for spent in ("previews", "colours"):
+        (work / spent).remove()
+    return alignment
+
+
+def _align(stack: Stack, settings: Settings, work: Location, cluster: Cluster) -> Alignment:
     reference = find_reference(stack, settings.reference)
     is_placed = any(frame.stated or frame.gps for frame in stack.frames)
     will_be_placed = is_placed or settings.placing_files
@@ -96,9 +107,6 @@ def register(stack: Stack, settings: Settings, work: Location, cluster: Cluster)
         alignment = on_basemap(stack, alignment, basemap, settings, work, cluster)
     if settings.local_motion and not by_cameras:
         alignment = refine_locally(stack, alignment, network, work, cluster)
-    record.save(alignment)
-    for spent in ("previews", "colours"):
-        (work / spent).remove()
     return alignment
 
 
@@ -118,6 +126,13 @@ def find_reference(stack: Stack, reference: str | None) -> int | None:
 
 def _quality(described: Mapping[int, Statistics]) -> dict[int, float]:
     return {k: statistics.usable_share for k, statistics in described.items()}
+
+
+def _overlapping(
+    placements: Mapping[int, Placement], described: Mapping[int, Statistics], reference: int | None
+) -> list[pairs.Pair]:
+    footprints = {k: placement.footprint() for k, placement in placements.items()}
+    return pairs.by_footprint(footprints, _quality(described), reference)
 
 
 def _on_a_plane(
@@ -174,8 +189,7 @@ def _place_by_georeferencing(
     if settings.registration != "features":
         links, model = link_by_gradients(list(stated), stated, reference, settings, work, cluster)
         return place_stated(stated, links, model), canvas
-    footprints = {k: placement.footprint() for k, placement in stated.items()}
-    candidates = pairs.by_footprint(footprints, _quality(described), reference)
+    candidates = _overlapping(stated, described, reference)
     links = link_pairs(candidates, stated, work, "overlaps", cluster, use_features=True)
     place = partial(place_stated, stated, links)
     if settings.motion != "auto":
@@ -230,11 +244,8 @@ def _network_of_features(
     network = place_loose(shapes, links, model, cameras, reference)
 
     # Now that the frames are placed, footprints find the overlaps that content did not.
-    footprints = {k: placement.footprint() for k, placement in network.placements.items()}
     linked = {(link.a, link.b) for link in network.links}
-    second = [
-        p for p in pairs.by_footprint(footprints, _quality(described), reference) if p not in linked
-    ]
+    second = [p for p in _overlapping(network.placements, described, reference) if p not in linked]
     if more := link_pairs(
         second, network.placements, work, "overlaps", cluster, use_features=False
     ):
@@ -265,6 +276,7 @@ def _with_brightness(
     reference: int | None,
     settings: Settings,
 ) -> Alignment:
+    release_memory()
     levels = np.zeros((len(stack.frames), len(stack.frames[0].band_names)))
     for k, statistics in described.items():
         levels[k] = statistics.level
@@ -280,8 +292,8 @@ def _with_brightness(
         k: PlacedFrame(placement, brightness[k], described[k])
         for k, placement in network.placements.items()
     }
-    placed, left_out = with_links(placed, network.table), unplaced(stack, placed, described)
-    return Alignment(network.model, canvas, reference, placed, left_out, network.table)
+    table, left_out = network.table, unplaced(stack, placed, described)
+    return Alignment(network.model, canvas, reference, with_links(placed, table), left_out, table)
 
 
 def unplaced(stack: Stack, placed: Container[int], described: Container[int]) -> dict[int, str]:

@@ -22,9 +22,10 @@ from sr_dask.reconstruction.problem import Motion, Problem, Sequential
 from sr_dask.reconstruction.views import Method
 from sr_dask.registration.alignment import Alignment
 from sr_dask.scene.calendar import Calendar
+from sr_dask.scene.canvas import canvas_extent
 from sr_dask.scene.dating import dated
 from sr_dask.scene.first_model import rough_calibration
-from sr_dask.scene.index import SceneIndex, canvas_extent, index_scene
+from sr_dask.scene.index import Located, SceneIndex
 from sr_dask.settings import Settings
 from sr_dask.storage.location import Location
 
@@ -128,9 +129,8 @@ def _plan_layers(
     """Raises `InputError` if the method cannot solve these frames."""
     hard_pin, layers = settings.extent == "reference", []
     for model in calibration.layers:
-        index = index_scene(
-            stack, alignment, registration, model, zoom(settings.scale), hard_pin=hard_pin
-        )
+        located = Located(stack, alignment, model.bands[0], zoom(settings.scale))
+        index = located.index(registration, model, hard_pin=hard_pin)
         method = find_method(settings.method)(_problem(stack, settings, model, index))
         layers.append(LayerPlan(model, method, index))
     return layers

@@ -6,8 +6,9 @@ on the plane they would fall as the mosaic shrank.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -90,10 +91,12 @@ def adjust(
         away, slopes, firmness = _deviations(expected @ matrices, prior.sigmas, size)
         rows = slopes * firmness[..., None]
         unknowns = np.arange(count * size).reshape(-1, size)
-        parts = [(unknowns, rows.mT @ rows, (rows.mT @ (away * firmness)[..., None])[..., 0])]
-        for ties, error, weight in zip(groups, errors, weights, strict=True):
-            parts.append(_tie_terms(ties, matrices, lenses, cameras, error, weight, size))
-        normal, gradient = _assemble(parts, count * size, lenses)
+        own = unknowns, rows.mT @ rows, (rows.mT @ (away * firmness)[..., None])[..., 0]
+        parts = (
+            _tie_terms(ties, matrices, lenses, cameras, error, weight, size)
+            for ties, error, weight in zip(groups, errors, weights, strict=True)
+        )
+        normal, gradient = _assemble(chain([own], parts), count * size, lenses)
         cost = _cost(errors, weights, away * firmness, lenses)
         while True:
             step = -solve(
@@ -141,7 +144,7 @@ def _keep_their_area(deviations: np.ndarray) -> bool:
 
 
 def _gather(start: Sequence[Placement], units: np.ndarray, links: Sequence[Link]) -> list[_Ties]:
-    lensless = [replace(placement, lens=(0, 0)) for placement in start]
+    lensless = [replace(own, lens=(0, 0)) if any(own.lens) else own for own in start]
     per_group = max(TIES_AT_ONCE // max((len(link.ties) for link in links), default=1), 1)
     groups = []
     for first in range(0, len(links), per_group):
@@ -290,7 +293,7 @@ def _cost(
 
 
 def _assemble(
-    parts: Sequence[_Terms], motions: int, lenses: np.ndarray
+    parts: Iterable[_Terms], motions: int, lenses: np.ndarray
 ) -> tuple[sparse.csc_array, np.ndarray]:
     total = motions + lenses.size
     stiffness = np.full(lenses.size, LENS_SIGMA**-2)

@@ -221,7 +221,7 @@ def adjusted(
     row = {k: n for n, k in enumerate(start)}
     prior = Prior(np.array([expected[k] for k in row]), np.array([sigmas[k] for k in row]))
     prior = held(model, list(row), links, prior)
-    renumbered = [replace(condensed(link, model), a=row[link.a], b=row[link.b]) for link in links]
+    renumbered = [Link(row[n.a], row[n.b], condensed(n.ties, model), n.brightness) for n in links]
     camera = np.array([cameras.get(k, -1) for k in row])
     done = adjust(list(start.values()), renumbered, prior, MODEL_SIZES[model], camera, iterations)
     return Network(

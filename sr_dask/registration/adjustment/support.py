@@ -43,17 +43,16 @@ def held(model: str, frames: Sequence[int], links: Sequence[Link], prior: Prior)
     return replace(prior, sigmas=sigmas)
 
 
-def condensed(link: Link, model: str) -> Link:
+def condensed(ties: Ties, model: str) -> Ties:
     """Ties in one spot as one tie, and those in a line as two.
 
     Their noise would otherwise pass for shape, and be least where a frame shrinks to nothing.
     """
     if model == "translation":
-        return link
-    ties = link.ties
+        return ties
     own = supported(model, ties.a, [ties])
     if own == model or MODEL_SIZES[own] > MODEL_SIZES["similarity"]:
-        return link
+        return ties
     both = np.hstack([ties.a, ties.b])
     points = both.mean(axis=0, keepdims=True)
     if own != "translation":
@@ -62,4 +61,4 @@ def condensed(link: Link, model: str) -> Link:
     covariance = np.tile(
         ties.covariance.mean(axis=0) * len(points) / len(ties), (len(points), 1, 1)
     )
-    return replace(link, ties=Ties(points[:, :2], points[:, 2:], covariance, ties.tried))
+    return Ties(points[:, :2], points[:, 2:], covariance, ties.tried)

@@ -7,7 +7,7 @@ import numpy as np
 from sr_dask.geometry.earth import east_west_period, reprojected, same_crs
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.geometry.maps import Placement
-from sr_dask.geometry.transforms import project, zoom
+from sr_dask.geometry.transforms import STEPS, project, zoom
 
 
 def north_up(grid: Grid) -> Grid:
@@ -24,7 +24,7 @@ def north_up(grid: Grid) -> Grid:
 def in_crs(grid: Grid, crs: str) -> Grid | None:
     """A north-up grid in `crs` with about the same place and pixels; None if there is none."""
     centre = np.array(grid.shape[::-1]) / 2
-    steps = project(grid.matrix, centre + np.array([[0, 0], [1, 0], [0, 1]]))
+    steps = project(grid.matrix, centre + STEPS)
     there = reprojected(steps, grid.crs, crs)
     if not np.isfinite(there).all():
         return None

@@ -23,7 +23,7 @@ FEW_FEATURES = 200
 SETTLED_PX = 0.4  # ties measured from a guess this far off are measured again
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Link:
     """Two frames that show the same ground, with ties in their full-size pixels."""
 

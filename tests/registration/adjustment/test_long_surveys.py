@@ -77,6 +77,14 @@ def test_spooled_links_hold_no_arrays_and_behave_as_the_others():
     np.testing.assert_array_equal(found, evened(pairs, levels))
 
 
+def test_a_link_that_shares_no_cell_is_spooled_too():
+    none = np.empty((2, 0, 3), np.float32)
+    ties = Ties(np.ones((1, 2)), np.zeros((1, 2)), np.ones((1, 2, 2)), 4)
+    own = Spool().keep(Link(0, 1, ties, Samples(none, none, np.empty((2, 0, 2)), none[0] > 0)))
+    assert (own.brightness.mean.shape, own.brightness.alike.dtype) == ((2, 0, 3), bool)
+    assert own.ties.a.tolist() == [[1, 1]]
+
+
 @pytest.mark.parametrize("steps", [3, 5000], ids=["too long", "compact"])
 def test_shifts_found_by_steps_equal_those_found_directly(monkeypatch, steps):
     rng, links = np.random.default_rng(0), []

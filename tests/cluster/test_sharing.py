@@ -61,6 +61,16 @@ def test_of_a_task_that_kills_its_workers_only_the_guilty_item_fails(client, tmp
         cluster.map("negate", negated, range(10, 50), Location.of(tmp_path), batch=None, name=str)
 
 
+def length(data: bytes) -> int:
+    return len(data)
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_a_large_task_is_sent_without_advice_from_dask(client, tmp_path):
+    cluster = Cluster(Settings(), client, Progress(quiet=True))
+    assert cluster.map("measure", length, [bytes(11 << 20)], Location.of(tmp_path)) == [11 << 20]
+
+
 def test_a_task_stops_once_another_run_holds_the_output(tmp_path):
     lease = Location.of(tmp_path / "lease.json")
     lease.write(b"first")

@@ -16,6 +16,8 @@ from pyproj import CRS
 import sr_dask
 from sr_dask.geometry.grid import Grid, Window
 from sr_dask.mosaic.overviews import chunks_over, halved
+from sr_dask.mosaic.summary import FrameFate, Summary
+from sr_dask.storage.records import decode
 from tests.stored import NORTH_UP, speckle, store, summary_of
 
 PLACES = {
@@ -137,6 +139,10 @@ def test_info_tells_notes_and_the_scale_that_a_resolution_came_to(tmp_path):
     ],
 )
 def test_a_summary_keeps_no_credential(quoted, kept):
-    summary = summary_of(Grid((1, 1)), ["a"], warnings=(quoted,), settings={"masks": [quoted]})
+    frames = (FrameFate("a", "a", placed=True), FrameFate(quoted, quoted, False, quoted))
+    changes = {"warnings": (quoted,), "settings": {"masks": [quoted]}, "frames": frames}
+    summary = summary_of(Grid((1, 1)), ["a"], **changes)
     cleaned = summary.without_credentials()
     assert (cleaned.warnings, cleaned.settings) == ((kept,), {"masks": [kept]})
+    assert cleaned.frames == (frames[0], FrameFate(kept, kept, False, kept))
+    assert decode(cleaned.to_json(), Summary) == cleaned

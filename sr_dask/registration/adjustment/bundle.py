@@ -15,7 +15,7 @@ from scipy import sparse
 
 from sr_dask.geometry.maps import Placement, lens_factor
 from sr_dask.geometry.transforms import GENERATORS, MODEL_SIZES, centring, project
-from sr_dask.registration.adjustment.sparse_solve import solve_symmetric, solve_without_factors
+from sr_dask.registration.adjustment.sparse_solve import solve_shifts, solve_symmetric
 from sr_dask.registration.matching.links import Link
 
 MAX_ITERATIONS = 30
@@ -84,7 +84,7 @@ def adjust(
     lenses[-1] = 0
     groups = _gather(start, units, links)
     is_large = size == MODEL_SIZES["translation"] and count > MOST_FACTORED
-    damping, solve = 0.0, solve_without_factors if is_large else solve_symmetric
+    damping, solve = 0.0, solve_shifts if is_large else solve_symmetric
     for iteration in range(iterations if links else 0):
         errors = [_errors(ties, matrices, lenses[cameras]) for ties in groups]
         weights = _whitening(groups, errors, gentle=iteration < GENTLE_ITERATIONS)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
 RIDGE = 1e-9  # of the diagonal
 TOLERANCE, MOST_STEPS = 1e-5, 1000  # of conjugate gradients
-FINE_TOLERANCE, MOST_FINE_STEPS = 1e-8, 5000  # and where the prior is weak
+FINE_TOLERANCE = 1e-8  # where the prior is weak
+PATCH_FRAMES = 12
 
 
 def solve_symmetric(matrix: sparse.sparray, right: np.ndarray) -> np.ndarray:
@@ -25,15 +27,37 @@ def solve_symmetric(matrix: sparse.sparray, right: np.ndarray) -> np.ndarray:
         return _factors(matrix + ridge).solve(right)
 
 
-def solve_without_factors(matrix: sparse.sparray, right: np.ndarray) -> np.ndarray:
-    """As `solve_symmetric`, for a large network of shifts.
+def solve_shifts(matrix: sparse.sparray, right: np.ndarray) -> np.ndarray:
+    """As `solve_symmetric`, for the x and y of each frame of a large network, in little memory.
 
-    Conjugate gradients take a few steps for each link from end to end. A survey too long for that
-    is narrow, and its factors are small.
+    Conjugate gradients alone take a few steps for each link from end to end. So each step also
+    moves patches of frames as wholes, whose factors are small.
     """
-    scale = sparse.diags_array(1 / matrix.diagonal())
-    found, failed = cg(matrix, right, rtol=FINE_TOLERANCE, maxiter=MOST_FINE_STEPS, M=scale)
+    matrix = sparse.csr_array(matrix)
+    patches, diagonal = _patches(abs(matrix[::2, ::2])), matrix.diagonal()
+    spread = sparse.kron(patches, sparse.eye_array(2), "csr")
+    gather = spread.T.tocsr()
+    coarse = gather @ matrix @ spread
+    factors = _factors(coarse + sparse.diags_array(RIDGE * coarse.diagonal()))
+
+    def step(misfit: np.ndarray) -> np.ndarray:
+        return misfit / diagonal + spread @ factors.solve(gather @ misfit)
+
+    guide = LinearOperator(matrix.shape, step, dtype=float)
+    found, failed = cg(matrix, right, rtol=FINE_TOLERANCE, maxiter=MOST_STEPS, M=guide)
     return solve_symmetric(matrix, right) if failed else found
+
+
+def _patches(graph: sparse.csr_array) -> sparse.csr_array:
+    """(nodes, patches): each node is in the patch of the nearest seed, if it can reach one."""
+    count = graph.shape[0]
+    seeds = np.sort(np.random.default_rng(0).permutation(count)[: count // PATCH_FRAMES + 1])
+    _, _, nearest = csgraph.dijkstra(
+        graph, indices=seeds, return_predecessors=True, unweighted=True, min_only=True
+    )
+    nodes = np.flatnonzero(nearest >= 0)
+    ends = nodes, np.searchsorted(seeds, nearest[nodes])
+    return sparse.csr_array((np.ones(len(nodes)), ends), (count, len(seeds)))
 
 
 def solve_by_steps(

@@ -85,7 +85,7 @@ def test_a_link_that_shares_no_cell_is_spooled_too():
     assert own.ties.a.tolist() == [[1, 1]]
 
 
-@pytest.mark.parametrize("steps", [3, 5000], ids=["too long", "compact"])
+@pytest.mark.parametrize("steps", [3, 150], ids=["too few steps", "enough"])
 def test_shifts_found_by_steps_equal_those_found_directly(monkeypatch, steps):
     rng, links = np.random.default_rng(0), []
     corners = 40.0 * np.indices((12, 12)).reshape(2, -1).T
@@ -96,11 +96,12 @@ def test_shifts_found_by_steps_equal_those_found_directly(monkeypatch, steps):
         links.append(
             Link(a, b, Ties(here, there, np.tile(np.eye(2) / 2500, (len(here), 1, 1)), 4), None)
         )
+    links = [link for link in links if (link.a < 2) == (link.b < 2) and link.b != 143]  # islands
     direct = place_stated(stated, links, "translation")
     monkeypatch.setattr(bundle, "MOST_FACTORED", 0)
-    monkeypatch.setattr(sparse_solve, "MOST_FINE_STEPS", steps)
+    monkeypatch.setattr(sparse_solve, "MOST_STEPS", steps)
     if steps > 3:
-        monkeypatch.delattr(sparse_solve, "splu")
+        monkeypatch.delattr(sparse_solve, "solve_symmetric")
     found = place_stated(stated, links, "translation")
     for k, own in found.placements.items():
         np.testing.assert_allclose(own.matrix, direct.placements[k].matrix, atol=1e-4)

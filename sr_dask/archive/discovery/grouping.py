@@ -7,18 +7,25 @@ from dataclasses import replace
 
 from sr_dask.archive.discovery.netcdfs import netcdf_sources
 from sr_dask.archive.discovery.photographs import sort_photographs
-from sr_dask.archive.discovery.products import find_products, product_folder, product_sources
+from sr_dask.archive.discovery.products import (
+    find_products,
+    product_folder,
+    product_sources,
+    strangers,
+)
 from sr_dask.archive.frames.choices import Choices
 from sr_dask.archive.frames.dates import date_of
 from sr_dask.archive.frames.frame import Source, UnreadableError
 from sr_dask.archive.frames.given import Given
 from sr_dask.archive.frames.masks import MaskFile, MaskRule, product_rule
+from sr_dask.archive.frames.notes import PASSED_OVER
 from sr_dask.archive.products.planet import is_planet_mask, planet_masks
 from sr_dask.archive.readers import READERS
 from sr_dask.archive.readers.arrays import ArrayFile
 from sr_dask.archive.readers.netcdf import NetcdfFile
 from sr_dask.archive.readers.raster import RasterFile
 from sr_dask.storage.location import Location, for_each
+from sr_dask.storage.text import some_of
 
 Sources = dict[Location, tuple[Given, ...]]
 """Each source under the first of its files."""
@@ -31,33 +38,41 @@ def file_sources(
     rule: MaskRule | None,
     kind: str | None,
 ) -> tuple[Sources, tuple[str, ...]]:
-    """The sources of the chosen dates and `kind`, and notes on photographs of other kinds.
+    """The sources of the chosen dates and `kind`, and notes on the files that are not used.
 
     If `mask` names anything, a product's own mask is off.
     """
     cubes = [file for file in files if READERS.get(file.suffix) is NetcdfFile]
     images = [file for file in files if READERS.get(file.suffix) is not NetcdfFile]
     flight = sort_photographs(images, choices, kind)
-    sources, rest = _products(flight.others, choices, rule)
+    sources, rest, notes = _products(flight.others, choices, rule)
     singles = _single_files(rest, choices, rule, is_alone=len(files) == 1)
     sources |= _of_chosen_dates(singles | {f: (own,) for f, own in flight.shots.items()}, choices)
     if mask:
         sources = {f: tuple(replace(g, mask=None) for g in own) for f, own in sources.items()}
-    return sources | netcdf_sources(cubes, choices, mask, rule), flight.notes
+    return sources | netcdf_sources(cubes, choices, mask, rule), (*flight.notes, *notes)
 
 
 def _products(
     files: Sequence[Location], choices: Choices, rule: MaskRule | None
-) -> tuple[Sources, list[Location]]:
-    """Their sources, and the files that are no part of one."""
+) -> tuple[Sources, list[Location], list[str]]:
+    """Their sources, the files in other folders, and a note on strangers in theirs."""
     owners = find_products(files)
     first = {id(owners[file]): file for file in reversed(files) if file in owners}
     firsts = list(reversed(first.values()))
     found = product_sources([owners[file] for file in firsts], choices, rule)
-    # A product's folder holds other layers too: true colour, aerosol, angles.
+    sources = {file: (given,) for file, given in zip(firsts, found, strict=True) if given}
     folders = {product.folder for product in owners.values()}
-    rest = [file for file in files if not folders or product_folder(file) not in folders]
-    return {file: (given,) for file, given in zip(firsts, found, strict=True) if given}, rest
+    beside = dict.fromkeys(file for file in files if folders and product_folder(file) in folders)
+    notes = []
+    if lost := strangers(list(beside), owners):
+        bands = (file.name for file, own in owners.items() if own.folder == product_folder(lost[0]))
+        notes.append(
+            f"{some_of(file.name for file in lost)}: {PASSED_OVER} the folder is taken for a "
+            f"product's, with a file for each band ({some_of(bands)}). If those files are frames, "
+            "rename them. If not, move the others to a folder of their own"
+        )
+    return sources, [file for file in files if file not in beside], notes
 
 
 def _single_files(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 
@@ -30,6 +30,11 @@ _NAME = re.compile(
     r"(?:(?P<scene>.*?)[_.-])??(?:(?P<level>FRE|SRE|SR|ST|TOA)_)?"
     rf"(?P<token>B\d\d?A?|band_?\d\d?|{'|'.join([*_COMMON_BANDS, *PRODUCT_MASKS])})"
     r"(?:_(?P<size>\d+)m|_R(?P<rank>\d))?\.(?:tiff?|jp2)",
+    re.IGNORECASE,
+)
+_OTHER_LAYER = re.compile(
+    r"(?:^|[_.-])(?:TCI|AOT|WVP|PVI|MSK|CLD|SNW|QA|[SV][AZ]A|visual|thumb(?:nail)?|preview|browse)"
+    r"[_.-]",
     re.IGNORECASE,
 )
 _NATIVE_M = {"b1": 60, "b9": 60, "b10": 60} | dict.fromkeys(("b2", "b3", "b4", "b8"), 10)
@@ -123,6 +128,21 @@ def find_products(files: Sequence[Location]) -> dict[Location, Product]:
             (found if is_whole else lone).update({file: product for _, _, file in members})
     # Beside whole products, one with a single band left is incomplete and no ordinary file.
     return found | lone if found else {}
+
+
+def strangers(files: Sequence[Location], owners: Mapping[Location, Product]) -> list[Location]:
+    """Of the files in products' folders, those that are not known for a layer of one.
+
+    Providers add true colour, aerosol, angles and the like, under the product's name or their own.
+    """
+    named = {(own.folder, own.prefix) for own in owners.values() if sensor_of(own.prefix)}
+
+    def is_layer(file: Location) -> bool:
+        starts = (file.name[: gap.start()] for gap in re.finditer(r"[_.-]", file.name))
+        is_named = any((product_folder(file), start) in named for start in starts)
+        return is_named or is_product_file(file.name) or bool(_OTHER_LAYER.search(file.name))
+
+    return [file for file in files if file not in owners and not is_layer(file)]
 
 
 def product_sources(

@@ -73,6 +73,21 @@ def test_flat_folder_of_landsat_scenes_is_grouped_and_masked_by_bits(tmp_path, r
     assert np.argwhere(np.isnan(pixels(stack)[2, 1])).tolist() == [[3, 3]]
 
 
+@pytest.mark.parametrize("start", ["", "site_"])
+def test_frames_beside_files_that_pass_for_bands_are_not_lost_unsaid(tmp_path, read, start):
+    for name in ("a0", "a1", "b0", "b1", "TCI"):
+        write(tmp_path / f"{start}{name}.tif", noise(12, 12), **PLACED)
+    (note,) = read(tmp_path).notes
+    assert note.startswith(f"{start}a0.tif, {start}a1.tif: passed over") and "rename" in note
+    assert f"{start}b0.tif" in note
+
+
+def test_a_products_own_layers_are_passed_over_quietly(safe, read):
+    own = next(safe.rglob("*_TCI_10m.tif"))
+    shutil.copy(own, str(own).replace("TCI", "NDVI"))
+    assert not any("passed over" in note for note in read(safe).notes)
+
+
 def test_pixel_is_masked_if_any_part_of_a_finer_mask_is(tmp_path, read):
     mask = np.ones((12, 12), "uint8")
     mask[5, 8] = 0

@@ -33,6 +33,7 @@ NOISE_PROBE_STRENGTH = 0.5
 UNTESTED_STRENGTH = 1.0
 LEAST_SCALE = 2.0  # of the probes, which must see past the frames' Nyquist frequency
 LITTLE_GAIN = 1.05
+USE_AUTO = "use --scale auto"
 SOFT_GAIN = 0.9  # clear of the 1 that frames get for too few looks or for one sub-pixel position
 
 
@@ -208,12 +209,12 @@ def _warnings(
         return ()
     elif model.correlation >= estimation.MOST_CORRELATION and settings.method == "map":
         cause = (
-            "The frames differ by much of their texture, so fine patterns in it may be false. "
-            "Choose frames that are more alike, compare with --method median"
+            "The frames are very blurred or differ by much of their texture, so fine patterns in "
+            "it may be false. Choose sharp frames that are alike, compare with --method median"
         )
     else:
         cause = "The frames are too few, too blurred or too unlike. Add frames"
-    warning = f"The result holds no finer detail than one frame. {cause}, or use --scale auto."
+    warning = f"The result holds no finer detail than one frame. {cause}, or {USE_AUTO}."
     return (warning,) * (settings.scale > 1)
 
 

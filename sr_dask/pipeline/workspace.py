@@ -88,9 +88,14 @@ def _placing_states(settings: Settings) -> list[list[str]]:
     return states
 
 
+def _default(name: str) -> str:
+    value = Settings.model_fields[name].default
+    return f"the default, {value:g}" if type(value) in (int, float) else "the default"
+
+
 def _difference(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
     changes = [
-        f"its {flag(name)} is {before.get(name, 'the default')}"
+        f"its {flag(name)} is {before[name] if name in before else _default(name)}"
         for name in {**before, **now}
         if before.get(name) != now.get(name)
     ]

@@ -192,7 +192,7 @@ def test_a_finished_result_is_left_alone(command, refused, finished, frames, out
     before = contents(shutil.copytree(finished, out))
     assert "already done" in command("run", frames, "-o", out, *QUICK)[1]
     message = refused("run", frames, "-o", out, *QUICK, "--scale", 3)
-    assert "other settings (its --scale is the default)" in message
+    assert "other settings (its --scale is the default, 2)" in message
     assert "other inputs" in refused("run", frames / "frame0.tif", "-o", out, *QUICK)
     assert contents(out) == before
 

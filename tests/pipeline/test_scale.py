@@ -26,6 +26,18 @@ def test_soft_frames_stay_at_their_size_as_the_warning_offers(run, tmp_path):
     assert "no finer detail" in warning and "--scale auto" in warning
     result = run(paths, scale="auto", overwrite=True, **pinned(paths))
     assert result.image.shape == (1, 56, 56) and not result.summary["warnings"]
+    assert any(
+        "--scale auto measured" in n and "took scale 1" in n for n in result.summary["notes"]
+    )
+
+
+def test_an_update_keeps_the_scale_and_says_how_to_choose_anew(run, tmp_path):
+    paths = burst(8, (56, 56)).write(tmp_path)
+    run(paths, scale="auto")
+    summary = run(paths[:1], scale="auto", update=True).summary
+    assert summary["scale"] == 2 and "kept the result's scale of 2" in summary["notes"][-1]
+    (warning,) = summary["warnings"]
+    assert "--overwrite" in warning and "--scale auto" not in warning
 
 
 @pytest.mark.parametrize("optics", [0.8, 1.2])

@@ -14,6 +14,7 @@ from sr_dask.archive.stack.store import Stack
 from sr_dask.mosaic.summary import FrameFate, Summary, Terrain, measured
 from sr_dask.pipeline.register.stage import FLAT_RPCS, MASKED
 from sr_dask.pipeline.run import Run
+from sr_dask.pipeline.scaling import told_of_scale
 from sr_dask.pipeline.solve.plan import Plan
 from sr_dask.pipeline.solve.stage import solver_warnings
 from sr_dask.pipeline.solve.tile import TileRecord
@@ -69,10 +70,11 @@ def summarise(
     coverage = sum(tile.looks for tile in tiles) / max(sum(tile.seen for tile in tiles), 1)
     options, enlargement = settings.model_dump(mode="json"), plan.layers[0].index.scene.pixel_size
     dates = tuple(map(str, plan.calendar.dates)) if plan.calendar else ()
+    no_detail, of_scale = told_of_scale(calibration, run)
     circumstances = Circumstances(
         coverage,
         enlargement,
-        calibration.warnings,
+        no_detail,
         date=dates[0] if len(dates) == 1 else None,
         has_fields=bool(alignment.fields),
         is_homography=alignment.model in ("homography", "cameras"),
@@ -81,7 +83,7 @@ def summarise(
     )
     inside = [fate for fate, own in zip(frames, stack.frames, strict=True) if not own.is_outside]
     findings = [*_findings(stack, alignment, plan, tiles), *advise(inside, circumstances)]
-    warnings, notes = ranked(findings)
+    warnings, notes = ranked([*findings, *((Harm.NONE, note) for note in of_scale)])
     return Summary(
         grid=plan.grid,
         scale=settings.scale,

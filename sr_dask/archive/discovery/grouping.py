@@ -61,7 +61,7 @@ def _products(
     first = {id(owners[file]): file for file in reversed(files) if file in owners}
     firsts = list(reversed(first.values()))
     found = product_sources([owners[file] for file in firsts], choices, rule)
-    sources = {file: (given,) for file, given in zip(firsts, found, strict=True) if given}
+    sources: Sources = {file: (own,) for file, own in zip(firsts, found, strict=True) if own}
     folders = {product.folder for product in owners.values()}
     beside = dict.fromkeys(file for file in files if folders and product_folder(file) in folders)
     notes = []

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 from distributed import Client
-from skimage import data
 
 import sr_dask
 from sr_dask.evaluation.landscape import (
@@ -18,6 +17,7 @@ from sr_dask.evaluation.landscape import (
     write_with_rpc,
 )
 from sr_dask.evaluation.simulation import write_frame
+from sr_dask.evaluation.village import village
 from sr_dask.reconstruction.consensus import _cast
 
 SIDE_PX, FOCAL_PX = 80, 120.0  # a frame pixel is 1 m on the ground
@@ -56,7 +56,7 @@ def main() -> None:
     # Only a stack of more frames than can vote would reach this one.
     ballots, votes = np.zeros((1, 1, 1, 1), np.float32), np.zeros((1, 1, 1), np.float32)
     _cast(ballots[0], votes[0], 0, 0, 0, ballots, votes)
-    ground = np.stack([data.gravel(), data.grass(), data.gravel()]).astype(np.float32)
+    ground = np.tile(village()[0], (1, 2, 1))[:, :512, :512].astype(np.float32)
     land = Landscape(ground, relief(ground.shape[1:], hills_m=12), 1 / FINENESS)
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
